@@ -1,0 +1,1 @@
+"""Carbon in new plantations."""

@@ -1,0 +1,1 @@
+"""Disturbance years from yearly satellite series."""

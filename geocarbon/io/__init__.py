@@ -1,0 +1,1 @@
+"""Tables, vectors, rasters, point clouds and weather, each read and written in one place."""

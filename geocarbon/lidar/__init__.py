@@ -1,0 +1,1 @@
+"""From laser returns to cell and plot metrics."""

@@ -1,0 +1,1 @@
+"""Styles, the QGIS project and the report."""

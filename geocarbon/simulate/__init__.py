@@ -1,0 +1,1 @@
+"""A simulated forest and its laser scans."""

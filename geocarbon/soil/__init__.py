@@ -1,0 +1,1 @@
+"""The Yasso soil carbon models."""

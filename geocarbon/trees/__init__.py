@@ -1,0 +1,1 @@
+"""Species, allometry, growth and volume."""

@@ -1,0 +1,1 @@
+"""The public functions, the project file, the Dask graphs and the cache."""

@@ -1,0 +1,27 @@
+"""What the tables of a project file have in common."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
+
+
+class Section(BaseModel):
+    """A table of the project file. An unknown key is an error, since it may be a mistyped one."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        str_strip_whitespace=True,
+        coerce_numbers_to_str=True,
+        allow_inf_nan=False,
+    )
+
+
+def _beside_project_file(path: Path, info: ValidationInfo) -> Path:
+    # A project written on Windows must open elsewhere too.
+    path = Path(str(path).strip().replace("\\", "/")).expanduser()
+    return Path((info.context or {}).get("folder", "")) / path
+
+
+ProjectPath = Annotated[Path, AfterValidator(_beside_project_file)]

@@ -1,0 +1,1 @@
+"""Exact area weights of cells in polygons."""
