@@ -1,0 +1,190 @@
+"""Coordinate systems: read from users' text, compared, and chosen so that a metre is a metre."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from pyproj import CRS, Proj, Transformer
+from pyproj.exceptions import ProjError
+
+from geocarbon.errors import InputError
+from geocarbon.grid import Array, Floats
+
+Bounds = tuple[float, float, float, float]  # west, south, east, north
+
+# Lengths on the map may differ from those on the ground by this share. National grids stay
+# within it; a Mercator or a continental conic projection does not.
+MAX_SCALE_ERROR = 0.01
+_WORLD_METHODS = ("Popular Visualisation", "Mercator (", "Equidistant Cylindrical")
+_METRE = {"type": "LinearUnit", "name": "metre", "conversion_factor": 1}
+
+
+def parse_crs(text: object) -> CRS:
+    """A CRS from "EPSG:25832", 25832, WKT, a PROJ string or another library's CRS object."""
+    if isinstance(text, CRS):
+        return text
+    try:
+        return CRS.from_user_input(text.strip() if isinstance(text, str) else text)
+    except (ProjError, ValueError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"{str(text)[:80]!r} is not a known coordinate system. "
+            "Give its EPSG code, such as EPSG:25832."
+        ) from error
+
+
+def horizontal(crs: CRS) -> CRS:
+    """The part of `crs` that places x and y."""
+    if crs.is_compound:
+        return horizontal(crs.sub_crs_list[0])
+    if crs.is_bound and crs.source_crs is not None:
+        return horizontal(crs.source_crs)
+    return crs.to_2d() if len(crs.axis_info) == 3 and not crs.is_geocentric else crs
+
+
+@lru_cache(maxsize=256)
+def crs_name(crs: CRS | None) -> str:
+    """A short name for messages, with the EPSG code where there is one."""
+    if crs is None:
+        return "no coordinate system"
+    code = crs.to_json_dict().get("id")
+    return f"{crs.name} ({code['authority']}:{code['code']})" if code else crs.name
+
+
+@lru_cache(maxsize=256)
+def same_crs(a: CRS | None, b: CRS | None) -> bool:
+    """Whether x and y mean the same in both, however they are spelt. None equals only None."""
+    if a is None or b is None:
+        return a is b
+    a, b = horizontal(a), horizontal(b)
+    if a.equals(b, ignore_axis_order=True):
+        return True
+    if not (a.is_projected and b.is_projected):
+        return False
+    x, y = _probe_points(a)
+    try:
+        moved_x, moved_y = _transformer(a, b).transform(x, y)
+    except ProjError:
+        return False
+    return bool(np.hypot(moved_x - x, moved_y - y).max() < 1e-3)
+
+
+def _probe_points(crs: CRS) -> tuple[Floats, Floats]:
+    """Three points near the middle of a projected CRS."""
+    if area := crs.area_of_use:
+        lon, lat = (area.west + area.east) / 2, (area.south + area.north) / 2
+        x, y = _transformer(CRS(4326), crs).transform(lon, lat)
+    else:
+        values = crs.coordinate_operation.params if crs.coordinate_operation else []
+        x, y = (
+            sum(value.value for value in values if word in value.name.casefold())
+            for word in ("easting", "northing")
+        )
+    return x + np.array([0, 3e4, 0]), y + np.array([0, 0, 3e4])
+
+
+def unit_m(crs: CRS) -> float:
+    """The length in metres of one unit of x and y, in a CRS that is not in degrees."""
+    return float(horizontal(crs).axis_info[0].unit_conversion_factor)
+
+
+def is_metric(crs: CRS) -> bool:
+    """Whether `crs` is a map in metres, and not a world map such as Web Mercator."""
+    crs = horizontal(crs)
+    return _is_regional_map(crs) and math.isclose(unit_m(crs), 1)
+
+
+def _is_regional_map(crs: CRS) -> bool:
+    if crs.is_engineering:
+        return True
+    method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
+    return crs.is_projected and not method.startswith(_WORLD_METHODS)
+
+
+def metric_crs(crs: CRS, bounds: Bounds) -> CRS:
+    """A CRS in which to measure data that lie within `bounds` of `crs`.
+
+    That is `crs` itself, its twin in metres if it is in feet, or else the local UTM zone.
+    """
+    crs = horizontal(crs)
+    if _is_regional_map(crs) and area_error(crs, bounds) <= 2 * MAX_SCALE_ERROR:
+        return crs if is_metric(crs) else _in_metres(crs)
+    lon, lat = centre_degrees(crs, bounds)
+    zone = int((lon + 180) // 6) % 60 + 1
+    return CRS.from_epsg((32600 if lat >= 0 else 32700) + zone)
+
+
+def area_error(crs: CRS, bounds: Bounds) -> float:
+    """The share by which areas on a projected map are wrong in the middle of `bounds`."""
+    try:
+        projection = Proj(crs)
+        middle = (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
+        scale = projection.get_factors(*projection(*middle, inverse=True)).areal_scale
+    except ProjError:
+        return 0.0
+    return abs(scale - 1) if math.isfinite(scale) else 0.0
+
+
+def centre_degrees(crs: CRS, bounds: Bounds) -> tuple[float, float]:
+    """The longitude and latitude of the middle of `bounds`."""
+    x, y = (bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2
+    lon, lat = (float(value[0]) for value in transform_xy([x], [y], crs, CRS(4326)))
+    if not (abs(lon) <= 360 and abs(lat) <= 90):
+        raise InputError(
+            f"The position {x:.0f}, {y:.0f} lies nowhere on Earth in {crs_name(crs)}. "
+            "Give the coordinate system that the data are really in."
+        )
+    return lon, lat
+
+
+@lru_cache(maxsize=64)
+def _in_metres(crs: CRS) -> CRS:
+    description = crs.to_json_dict()
+    description.pop("id", None)
+    description["name"] = f"{crs.name.split(' (ft')[0]} (in metres)"
+    for axis in description["coordinate_system"]["axis"]:
+        axis["unit"] = _METRE
+    return CRS.from_json_dict(description)
+
+
+def plain_factor(source: CRS, target: CRS) -> float | None:
+    """What to multiply x and y by, where two CRSs differ in their unit at most; else None."""
+    if same_crs(source, target):
+        return 1.0
+    source, target = horizontal(source), horizontal(target)
+    if _is_regional_map(source) and same_crs(_in_metres(source), target):
+        return unit_m(source)
+    return None
+
+
+def transform_xy(
+    x: Array | list[float], y: Array | list[float], source: CRS | None, target: CRS | None
+) -> tuple[Floats, Floats]:
+    """Positions in `target`, east first; infinite where it has none. None means "as the other"."""
+    x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
+    if source is None or target is None:
+        return x, y
+    if (factor := plain_factor(source, target)) is not None:
+        return x * factor, y * factor
+    try:
+        transformer = _transformer(horizontal(source), horizontal(target))
+        # pyproj takes an array of one value for a number, which NumPy has deprecated.
+        moved = transformer.transform(*((x.tolist(), y.tolist()) if x.size == 1 else (x, y)))
+    except ProjError as error:
+        raise InputError(
+            f"Positions in {crs_name(source)} cannot be converted to {crs_name(target)}. "
+            "Give the EPSG code of the coordinate system that the data are really in."
+        ) from error
+    return np.asarray(moved[0]), np.asarray(moved[1])
+
+
+def transform_bounds(bounds: Bounds, source: CRS | None, target: CRS | None) -> Bounds:
+    """The box in `target` that holds a box of `source`."""
+    west, south, east, north = bounds
+    x, y = np.meshgrid(np.linspace(west, east, 9), np.linspace(south, north, 9))
+    x, y = transform_xy(x.ravel(), y.ravel(), source, target)
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
