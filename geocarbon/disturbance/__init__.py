@@ -1,1 +1,1 @@
-"""Disturbance years from yearly satellite series."""
+"""Years of forest loss from yearly satellite series and from ready maps."""
