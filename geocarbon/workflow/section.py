@@ -1,9 +1,9 @@
 """What the tables of a project file have in common."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
 
 
 class Section(BaseModel):
@@ -16,6 +16,16 @@ class Section(BaseModel):
         coerce_numbers_to_str=True,
         allow_inf_nan=False,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_in_any_case(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        lowered = {str(key).strip().lower(): value for key, value in table.items()}
+        if len(lowered) < len(table):
+            raise ValueError("a key is given twice, in different letter case. Remove one")
+        return lowered
 
 
 def _beside_project_file(path: Path, info: ValidationInfo) -> Path:
