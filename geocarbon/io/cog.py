@@ -1,0 +1,188 @@
+"""Cloud-optimised GeoTIFFs with names, units, statistics and overviews inside the one file."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import rasterio
+import rasterio.shutil
+from pyproj import CRS
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetWriter
+from rasterio.transform import Affine
+from rasterio.windows import Window
+
+from geocarbon.errors import InputError, OutputError
+from geocarbon.grid import Array, Cells, cell_keys
+from geocarbon.io.files import PathLike, whole_file
+
+BLOCK = 512
+CACHE_MB = 64
+MAX_PIXELS = 20_000_000_000
+WHOLE_NODATA = -9999
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+Block = tuple[Window, Array]
+
+
+@dataclass(frozen=True)
+class RasterLayout:
+    """Where the pixels of a raster lie."""
+
+    transform: Affine
+    width: int
+    height: int
+    crs: CRS | None
+
+
+def write_cells(
+    cells: Cells,
+    path: PathLike,
+    *,
+    units: Mapping[str, str] = {},
+    labels: Mapping[str, str] = {},
+    categorical: bool = False,
+    tags: Mapping[str, object] = {},
+) -> None:
+    """Write each band of `cells`; the rest of their bounding box is nodata and takes no room.
+
+    See `write_blocks` for the options. Categorical bands of whole numbers are stored as integers.
+    """
+    if not len(cells):
+        raise InputError(f"{path}: there are no cells to write. Check that the inputs hold data.")
+    west, north, cell = int(cells.ix.min()), int(cells.iy.max()), cells.grid.cell
+    column, row = cells.ix - west, north - cells.iy
+    transform = Affine(cell, 0, west * cell, 0, -cell, (north + 1) * cell)
+    layout = RasterLayout(transform, int(column.max()) + 1, int(row.max()) + 1, cells.grid.crs)
+    bands = [np.asarray(values) for values in cells.bands.values()]
+    is_whole = categorical and all(
+        np.array_equal(values, np.round(values.astype(float)), equal_nan=True) for values in bands
+    )
+    write_blocks(
+        _blocks(column, row, bands),
+        path,
+        layout,
+        list(cells.bands),
+        dtype="int32" if is_whole else "float32",
+        units=units,
+        labels=labels,
+        categorical=categorical,
+        tags=tags,
+    )
+
+
+def _blocks(column: Array, row: Array, bands: Sequence[Array]) -> Iterator[Block]:
+    groups = pd.Series(column).groupby(cell_keys(column // BLOCK, row // BLOCK))
+    for members in groups.indices.values():
+        columns, rows = column[members], row[members]
+        left, top = columns.min(), rows.min()
+        block = np.full((len(bands), rows.max() - top + 1, columns.max() - left + 1), np.nan)
+        block[:, rows - top, columns - left] = [values[members] for values in bands]
+        yield Window(left, top, block.shape[2], block.shape[1]), block
+
+
+def write_blocks(
+    blocks: Iterable[Block],
+    path: PathLike,
+    layout: RasterLayout,
+    names: Sequence[str],
+    *,
+    dtype: str = "float32",
+    units: Mapping[str, str] = {},
+    labels: Mapping[str, str] = {},
+    categorical: bool = False,
+    tags: Mapping[str, object] = {},
+) -> None:
+    """Write a raster from windows that do not overlap, each with values (bands, rows, columns).
+
+    NaN, and whatever no window covers, is nodata: NaN in a float raster and -9999 in an "int16" or
+    "int32" one. A band is described by its label, or else its name. Overviews hold means, or for
+    `categorical` values such as years and flags, one of the pixels.
+    """
+    if layout.width * layout.height > MAX_PIXELS:
+        raise InputError(
+            f"{path} would have {layout.width:,} x {layout.height:,} pixels, and the limit is "
+            f"{MAX_PIXELS:,}. Use larger cells, or work on areas that lie far apart one by one."
+        )
+    with whole_file(path) as scratch, rasterio.Env(GDAL_CACHEMAX=CACHE_MB << 20):
+        plain = scratch.with_name("plain-" + scratch.name)
+        try:
+            with _create(plain, layout, len(names), dtype) as raster:
+                _fill(raster, blocks)
+                raster.update_tags(**tags)
+                for band, name in enumerate(names, start=1):
+                    raster.set_band_description(band, labels.get(name, name))
+                    raster.set_band_unit(band, units.get(name, ""))
+                    raster.update_tags(band, GEOCARBON_NAME=name)
+            _copy_as_cog(plain, scratch, categorical)
+        except RasterioError as error:
+            raise OutputError(
+                f"{path} cannot be written ({error}). Check the free disk space."
+            ) from error
+    for ending in _SIDECARS:
+        Path(f"{path}{ending}").unlink(missing_ok=True)
+
+
+def _create(path: Path, layout: RasterLayout, count: int, dtype: str) -> DatasetWriter:
+    return rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        width=layout.width,
+        height=layout.height,
+        count=count,
+        dtype=dtype,
+        crs=layout.crs,
+        transform=layout.transform,
+        nodata=np.nan if dtype.startswith("float") else WHOLE_NODATA,
+        tiled=True,
+        blockxsize=BLOCK,
+        blockysize=BLOCK,
+        interleave="band",
+        compress="zstd",
+        zstd_level=1,
+        sparse_ok=True,
+        bigtiff="yes",
+    )
+
+
+def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> None:
+    """Write the blocks, and store each band's statistics, from which QGIS takes its stretch."""
+    parts: list[list[tuple[float, ...]]] = [[] for _ in raster.indexes]
+    for window, block in blocks:
+        block = np.reshape(block, (raster.count, int(window.height), int(window.width)))
+        known = np.isfinite(block)
+        stored = np.where(known, block, raster.nodata).astype(raster.dtypes[0])
+        raster.write(stored, window=window)
+        for band in np.flatnonzero(known.any(axis=(1, 2))):
+            values = stored[band][known[band]].astype(float)
+            parts[band].append(
+                (len(values), values.min(), values.max(), values.mean(), values.var())
+            )
+    for band, summaries in enumerate(parts, start=1):
+        if summaries:
+            count, low, high, means, variances = np.transpose(summaries)
+            mean = np.average(means, weights=count)
+            raster.update_tags(
+                band,
+                STATISTICS_MINIMUM=low.min(),
+                STATISTICS_MAXIMUM=high.max(),
+                STATISTICS_MEAN=mean,
+                STATISTICS_STDDEV=np.average(variances + (means - mean) ** 2, weights=count) ** 0.5,
+                STATISTICS_VALID_PERCENT=100 * count.sum() / (raster.width * raster.height),
+            )
+
+
+def _copy_as_cog(source: Path, path: Path, categorical: bool) -> None:
+    rasterio.shutil.copy(
+        source,
+        path,
+        driver="COG",
+        compress="deflate",
+        level=4,
+        predictor="yes",
+        overview_resampling="nearest" if categorical else "average",
+        sparse_ok=True,
+        bigtiff="if_safer",
+    )

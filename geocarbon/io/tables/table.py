@@ -1,0 +1,244 @@
+"""A user's table, whose columns are asked for by name and whose errors name file, row and column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed, suggestion
+from geocarbon.grid import Array, Bools, Floats, Ints
+from geocarbon.io.tables.names import as_text, column_key, id_key, unused_name
+from geocarbon.io.tables.numerals import Marks, NotANumber, parse_numbers
+from geocarbon.io.units import split_unit, unit_factor
+
+_SPELLINGS: tuple[Callable[[str], str], ...] = (
+    str,
+    lambda name: as_text(name).casefold(),
+    column_key,
+)
+_NAME_OF_AN_ID = re.compile(r"(^|[\W_])(id|nr|no|code|name)$|^(plot|stand)(id|nr|no)?$", re.I)
+_SPOILT_AS_NUMBER = re.compile(r"^(\+|-?0[0-9]|-?[0-9]{16}|[0-9]+[eE][0-9])", re.M)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns are found in any letter case and with stray spaces; values are parsed on demand."""
+
+    name: str
+    cells: pd.DataFrame
+    rows: Ints  # as the user counts them
+    untyped: bool = False  # every cell is stripped text, as read from a file
+    marks: Marks = field(default_factory=lambda: Marks(frozenset(".")))
+    units: Mapping[str, str] = field(default_factory=dict)  # from a row below the header
+    repeated: frozenset[str] = frozenset()  # names that head several different columns
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, name: str) -> Table:
+        """A DataFrame, or the attributes of a GeoDataFrame, as a table. Rows count from 1."""
+        if any(level is not None and level not in frame for level in frame.index.names):
+            frame = frame.reset_index(allow_duplicates=True)
+        cells = pd.DataFrame(frame).loc[:, [str(kind) != "geometry" for kind in frame.dtypes]]
+        names, repeated = distinct_names(cells.set_axis(map(str, cells.columns), axis=1))
+        cells = cells.set_axis(names, axis=1).reset_index(drop=True)
+        return cls(name, cells, np.arange(1, len(cells) + 1), repeated=repeated)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.cells.columns)
+
+    def place(self, position: int) -> str:
+        """Where the row at `position` is, for a message."""
+        return f"{self.name}, row {self.rows[position]}"
+
+    def take(self, which: Array) -> Table:
+        """The rows picked by a mask or by positions. They keep their row numbers."""
+        picked = np.arange(len(self))[np.asarray(which)]
+        cells = self.cells.iloc[picked].reset_index(drop=True)
+        return replace(self, cells=cells, rows=self.rows[picked])
+
+    def find(self, *names: str) -> str | None:
+        """The table's own spelling of the first of `names` that it has."""
+        for name in names:
+            found = self._matches(name)
+            if len(found) > 1 or self.repeated.intersection(found):
+                raise InputError(
+                    f"{self.name}: several columns are called {name!r}. Rename or delete all "
+                    "but the one to use."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def _matches(self, name: str) -> list[str]:
+        for spell in _SPELLINGS:
+            wanted = spell(name)
+            if found := [column for column in self.columns if spell(column) == wanted]:
+                return found
+        return [column for column in self.columns if column_key(split_unit(column)[0]) == wanted]
+
+    def has(self, name: str) -> bool:
+        return bool(self._matches(name))
+
+    def require(self, *names: str) -> None:
+        """Stop, naming all the columns among `names` that are missing."""
+        if missing := [name for name in names if not self.has(name)]:
+            hints = "".join(suggestion(name, self.columns) for name in missing[:3])
+            raise InputError(
+                f"{self.name} has no column {listed(map(repr, missing))}.{hints} Its columns are: "
+                f"{listed(self.columns, 30) or 'none'}. Add or rename the column, or name the "
+                "one to use in the settings."
+            )
+
+    def _column(self, name: str) -> str:
+        self.require(name)
+        return str(self.find(name))
+
+    def unit(self, name: str) -> str | None:
+        """The unit that the column's header, or a row of units below it, states."""
+        column = self._column(name)
+        return self.units.get(column) or split_unit(column)[1]
+
+    def texts(self, name: str) -> Array:
+        """The values as stripped text, "" where blank."""
+        return self._texts(self._column(name))
+
+    def _texts(self, column: str) -> Array:
+        values = self.cells[column].to_numpy(dtype=object, copy=True)
+        return values if self.untyped else np.array([as_text(v) for v in values], dtype=object)
+
+    def ids(self, name: str, *, unique: bool = False) -> Array:
+        """Keys that match across files (see `id_key`). With `unique`, none is blank or repeated."""
+        codes, distinct = pd.factorize(self.texts(name))
+        keys = np.array([id_key(text) for text in distinct], dtype=object)[codes]
+        if unique:
+            self._refuse(keys == "", name, lambda at: "the id is empty. Give every row an id")
+
+            def repeats(at: int) -> str:
+                first = self.rows[np.argmax(keys == keys[at])]
+                return f"the id {keys[at]!r} is also in row {first}. Give every row its own id"
+
+            self._refuse(pd.Index(keys).duplicated(), name, repeats)
+        return keys
+
+    def numbers(
+        self,
+        name: str,
+        *,
+        required: bool = False,
+        low: float | None = None,
+        high: float | None = None,
+        unit: str | None = None,
+    ) -> Floats:
+        """The values as numbers from `low` to `high`; blank is NaN, or an error if `required`.
+
+        If the table states another unit than `unit`, the values are converted to `unit`.
+        """
+        column = self._column(name)
+        try:
+            values = self._numbers(column)
+        except NotANumber as error:
+            problem = f"{error.text[:60]!r} {error}"
+            self._refuse(self._texts(column) == error.text, column, lambda at: problem)
+            raise
+        values = values * self._factor(name, unit)
+        if required:
+            cure = "Fill it in, or delete the row"
+            self._refuse(np.isnan(values), column, lambda at: f"the value is missing. {cure}")
+        cure = "Check the value and its unit; a missing value must be an empty cell"
+        if low is not None:
+            self._refuse(
+                values < low, column, lambda at: f"{values[at]:g} is below {low:g}. {cure}"
+            )
+        if high is not None:
+            self._refuse(
+                values > high, column, lambda at: f"{values[at]:g} is above {high:g}. {cure}"
+            )
+        return values
+
+    def _numbers(self, column: str) -> Floats:
+        if pd.api.types.is_numeric_dtype(self.cells[column]):
+            values = self.cells[column].to_numpy(dtype=float, na_value=np.nan)
+            if not np.isinf(values).any():
+                return values
+        texts = self._texts(column)
+        if self.untyped:
+            return parse_numbers(texts, self.marks)
+        # Among typed values, only the real texts can be in doubt about their decimal mark.
+        is_float = np.array([isinstance(v, float) and np.isfinite(v) for v in self.cells[column]])
+        is_float = is_float.astype(bool)
+        values = parse_numbers(np.where(is_float, "", texts), self.marks)
+        values[is_float] = texts[is_float].astype(float)
+        return values
+
+    def _factor(self, name: str, wanted: str | None) -> float:
+        column, stated = self._column(name), self.unit(name)
+        if stated is None or wanted is None:
+            if stated and column_key(name) != column_key(column):
+                notes.assume(f"{self.name}: column {column!r} is used as {name!r}, unconverted.")
+            return 1.0
+        factor = unit_factor(stated, wanted)
+        if factor is None:
+            raise InputError(
+                f"{self.name}: column {column!r} is in {stated}, but {wanted} is needed. Convert "
+                "the values, or correct the unit in the table."
+            )
+        if factor != 1:
+            notes.assume(f"{self.name}: column {column!r} was converted from {stated} to {wanted}.")
+        return factor
+
+    def _refuse(self, bad: Bools, name: str, problem: Callable[[int], str]) -> None:
+        positions = np.flatnonzero(bad)
+        if len(positions):
+            first, others = positions[0], self.rows[positions[1:]]
+            more = f" See also row {listed(others, 5)}." if len(others) else ""
+            raise InputError(
+                f"{self.place(first)}, column {self._column(name)!r}: {problem(first)}.{more}"
+            )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table's own columns. Those of a file become numbers where that loses nothing."""
+        if not self.untyped:
+            return self.cells.copy()
+        return pd.DataFrame({column: self._typed(column) for column in self.columns})
+
+    def _typed(self, column: str) -> pd.Series:
+        texts = self._texts(column)
+        as_given = pd.Series(np.where(texts == "", None, texts)).infer_objects()
+        lines = "\n".join(texts)
+        if _SPOILT_AS_NUMBER.search(lines):
+            return as_given
+        try:
+            values = self._numbers(column)
+        except NotANumber:
+            return as_given
+        known = ~np.isnan(values)
+        if not known.any():
+            return as_given if lines.strip() else pd.Series(values)
+        fractional = known & (values != np.floor(values))
+        is_id = bool(_NAME_OF_AN_ID.search(column))
+        merged = len(set(texts[fractional])) > len(np.unique(values[fractional]))  # 1.1 and 1.10
+        if (is_id and fractional.any()) or (merged and len(set(texts)) == len(texts)):
+            return as_given
+        if fractional.any() or np.nanmax(np.abs(values)) > 2**53 or ("." in lines and not is_id):
+            return pd.Series(values)
+        return pd.Series(values).astype("int64" if known.all() else "Int64")
+
+
+def distinct_names(cells: pd.DataFrame) -> tuple[list[str], frozenset[str]]:
+    """A name of its own for each column, and the names that headed columns which differ."""
+    given = list(cells.columns)
+    names, repeated, first = list(given), set(), dict[str, int]()
+    for position, name in enumerate(given):
+        if first.setdefault(name, position) != position:
+            names[position] = unused_name(name, names)
+            if not cells.iloc[:, position].equals(cells.iloc[:, first[name]]):
+                repeated.add(name)
+    return names, frozenset(repeated)
