@@ -1,0 +1,151 @@
+"""The models' residual error in the mean of a stand, a group or the whole area.
+
+Each independent cause of error moves every cell's predictions one standard deviation up and
+down, and the chain turns that into a change of each result. Part of a cause is common to a
+stand and does not average out over its cells; the rest differs from cell to cell. Cells on a
+boundary also lend a stand some of its neighbours' value.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from geocarbon import notes
+from geocarbon.grid import Array, Floats, Ints
+from geocarbon.inventory import D_FLOOR_CM, H_FLOOR_M, ModelSet
+from geocarbon.inventory.residuals import (
+    DEFAULT_WITHIN_STAND,
+    FEWEST_PAIRS,
+    RESIDUAL_ORDER,
+    Residuals,
+)
+
+Predictions = Sequence[Mapping[str, Array]]
+Evaluate = Callable[[slice, Predictions], Mapping[str, Floats]]
+
+_CHUNK_CELLS = 50_000
+_FLOORS = {"biomass": 0.0, "d": D_FLOOR_CM, "hdom": H_FLOOR_M, "h": H_FLOOR_M}
+
+
+def residual_variance(
+    evaluate: Evaluate,
+    predictions: Predictions,
+    models: ModelSet,
+    stratum: Ints | None,
+    weights: sparse.csr_array,
+    unions: sparse.csr_array,
+    *,
+    within_stand: float | None = None,
+) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """The variance of each result for the stands and then the unions, and what it rests on.
+
+    `evaluate` gives the results of some cells from their predictions, one mapping per survey.
+    `weights` is stands x cells in m2, and `unions` marks the stands of each group.
+    """
+    units = sparse.vstack([sparse.eye_array(weights.shape[0]), unions], format="csr")
+    residuals = models.residuals
+    if residuals is None:
+        notes.warn(
+            "The saved models hold no residual figures, so the full standard errors and the "
+            "significance marks are empty. Fit the models again to get them."
+        )
+        names = evaluate(slice(0, 1), _cells_of(predictions, slice(0, 1)))
+        return {name: np.full(units.shape[0], np.nan) for name in names}, {}
+
+    common, facts = _common_shares(residuals, len(predictions), within_stand)
+    by_cell = sparse.csc_array(weights)
+    totals: Any = 0.0
+    shifts: Any = 0.0
+    scattered: Any = 0.0
+    for start in range(0, weights.shape[1], _CHUNK_CELLS):
+        cells = slice(start, min(start + _CHUNK_CELLS, weights.shape[1]))
+        own, area = _cells_of(predictions, cells), by_cell[:, cells]
+        results = evaluate(cells, own)
+        totals = totals + area @ _stacked(results)
+        strata = 0 if stratum is None else stratum[cells]
+        spread = [residuals.spread(values, t, strata) for t, values in enumerate(own)]
+        stand_shifts, cell_variance = [], 0.0
+        for factor, share in zip(residuals.factors(), common, strict=True):
+            up, down = (evaluate(cells, _moved(own, spread, sign * factor)) for sign in (1, -1))
+            shift = (_stacked(up) - _stacked(down)) / 2
+            stand_shifts.append(np.sqrt(share) * (area @ shift))
+            cell_variance = cell_variance + (1 - share) * shift**2
+        shifts = shifts + np.array(stand_shifts)
+        scattered = scattered + (units @ area).power(2) @ cell_variance
+
+    borrowed = units @ _borrowed(weights, totals, models.plot_area_m2 or 0.0)
+    squares = units @ (shifts**2).sum(axis=0) + scattered + borrowed**2
+    unit_area = units @ weights.sum(axis=1)
+    variance = squares / np.where(unit_area > 0, unit_area, np.nan)[:, None] ** 2
+    return dict(zip(results, variance.T, strict=True)), facts
+
+
+def _common_shares(
+    residuals: Residuals, surveys: int, given: float | None
+) -> tuple[Floats, dict[str, Any]]:
+    """The share of each cause's variance that is common to a stand, and where it came from."""
+    if given is not None:
+        source, (stock, change) = "project file", (given, given)
+    elif residuals.within_stand:
+        source, (stock, change) = "plots", residuals.within_stand
+    else:
+        source, stock, change = "default", DEFAULT_WITHIN_STAND, DEFAULT_WITHIN_STAND
+        notes.assume(
+            "Too few stands hold several plots to tell how alike the models' errors are within a "
+            f"stand. A correlation of {DEFAULT_WITHIN_STAND} is used in the full standard errors; "
+            "set `within_stand` under [uncertainty] to change it."
+        )
+    if surveys == 2 and residuals.remeasured_plots < FEWEST_PAIRS:
+        notes.assume(
+            f"Fewer than {FEWEST_PAIRS} plots were measured in both surveys, so the models' errors "
+            "in the two are taken as unrelated. The full standard errors of change are then "
+            "likely too large."
+        )
+    count = len(RESIDUAL_ORDER)
+    facts = {
+        "within_stand_source": source,
+        "within_stand_stock": stock,
+        "within_stand_change": change if surveys == 2 else None,
+        "between_surveys": residuals.correlation[0, count] if surveys == 2 else None,
+        "remeasured_plots": residuals.remeasured_plots,
+        "shared_stands": residuals.shared_stands,
+    }
+    return np.repeat([change, stock][-surveys:], count), facts
+
+
+def _borrowed(weights: sparse.csr_array, totals: Floats, cell_area_m2: float) -> Floats:
+    """What each stand's total gains because its boundary cells also hold other stands' trees."""
+    area = weights.sum(axis=1)
+    means = totals / np.where(area > 0, area, 1)[:, None]
+    shared = sparse.coo_array(weights)
+    mapped = weights.sum(axis=0)[shared.col]
+    others = mapped - shared.data
+    # Where stands overlap, only the part of the cell outside a stand can be foreign to it.
+    cell = max(cell_area_m2, shared.data.max(initial=0))
+    foreign = np.minimum(others, cell - shared.data) / cell
+    lent = shared.data * foreign / np.maximum(others, 1e-9)
+    mixing = sparse.csr_array((lent, (shared.row, shared.col)), weights.shape) @ weights.T
+    return mixing @ means - mixing.sum(axis=1)[:, None] * means
+
+
+def _moved(predictions: Predictions, spread: Sequence[Floats], steps: Floats) -> Predictions:
+    return [
+        {
+            **values,
+            **{
+                name: np.maximum(values[name] + step[k] * sd[:, k], _FLOORS[name])
+                for k, name in enumerate(RESIDUAL_ORDER)
+            },
+        }
+        for values, sd, step in zip(predictions, spread, steps, strict=True)
+    ]
+
+
+def _cells_of(predictions: Predictions, cells: slice) -> Predictions:
+    return [{name: values[cells] for name, values in survey.items()} for survey in predictions]
+
+
+def _stacked(results: Mapping[str, Floats]) -> Floats:
+    return np.column_stack(list(results.values()))

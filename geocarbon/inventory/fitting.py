@@ -1,0 +1,226 @@
+"""Fitting one area-based model, and measuring how well it does on plots it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed
+from geocarbon.grid import Array, Bools, Floats, Ints
+from geocarbon.inventory.model import CANOPY_DENSITY, TIME, Accuracy, Model, Pairs
+from geocarbon.inventory.selection import best_subset, inflation_factors, varies
+
+FEWEST_PLOTS = 10
+AMPLE_PLOTS = 30
+PLOTS_PER_PARAMETER = 3
+MOST_FOLDS = 30
+# A covariance clustered on fewer units than this is itself too uncertain to use.
+FEWEST_CLUSTERS = 20
+OUTLIER_SDS = 5
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A row per plot and survey. `t` is 0 or 1, and a group is held out as a whole."""
+
+    columns: Mapping[str, Floats]
+    plot_id: Array
+    t: Floats
+    group: Array
+
+    def take(self, rows: Array) -> Sample:
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Sample(columns, self.plot_id[rows], self.t[rows], self.group[rows])
+
+    def matrix(self, names: tuple[str, ...]) -> Floats:
+        return np.column_stack([self.t if name == TIME else self.columns[name] for name in names])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to fit. With `select` the best of the `candidates` are used, else all of them."""
+
+    response: str
+    candidates: tuple[str, ...]
+    log: bool = False
+    select: bool = True
+    needs_canopy: bool = False
+    max_parameters: int = 5
+    max_vif: float = 5.0
+
+
+def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
+    """The model with its covariance and accuracy. `label` names it in messages.
+
+    Every value of `sample` that the recipe names must be present, and positive if it is logged.
+    """
+    _require_enough(sample, recipe, label)
+    model = _least_squares(sample, recipe, label)
+    design = model.design(sample.columns, sample.t)[0]
+    observed = sample.columns[recipe.response]
+    y = np.log(observed) if recipe.log else observed
+    residuals = y - design @ model.coefficients
+    plots = _codes(sample.plot_id)
+    held_out, folds = _cross_validated(sample, recipe, label)
+    accuracy = Accuracy(
+        n=len(y),
+        plots=int(plots.max()) + 1,
+        mean=float(observed.mean()),
+        adjusted_r2=float(1 - model.s2 / y.var(ddof=1)),
+        max_vif=float(inflation_factors(design[:, 1:]).max()),
+        rmse=_rms(observed - model.predict(sample.columns, sample.t)[0]),
+        loo_rmse=_rms(observed - _left_out(design, y, plots, recipe.log)),
+        cv_rmse=_rms(observed - held_out),
+        cv_bias=float(np.mean(held_out - observed)),
+        cv_r2=float(1 - np.mean((observed - held_out) ** 2) / observed.var()),
+        cv_folds=folds,
+    )
+    _warn_of_weakness(accuracy, recipe, label)
+    _warn_of_outliers(residuals, sample.plot_id, label)
+    groups = _codes(sample.group)
+    clusters = groups if groups.max() + 1 >= FEWEST_CLUSTERS else plots
+    return replace(
+        model,
+        covariance=clustered_covariance(design, residuals, clusters),
+        accuracy=accuracy,
+        pairs=Pairs(sample.plot_id, sample.t, observed, held_out),
+    )
+
+
+def clustered_covariance(design: Floats, residuals: Floats, clusters: Ints) -> Floats:
+    """The sandwich covariance of the coefficients, with the usual small-sample factor (CR1)."""
+    (rows, parameters), count = design.shape, clusters.max() + 1
+    influence = np.zeros((count, parameters))
+    np.add.at(influence, clusters, np.linalg.pinv(design).T * residuals[:, None])
+    return influence.T @ influence * count / (count - 1) * (rows - 1) / (rows - parameters)
+
+
+def _least_squares(sample: Sample, recipe: Recipe, label: str) -> Model:
+    observed = sample.columns[recipe.response]
+    y = np.log(observed) if recipe.log else observed
+    time = (TIME,) if np.ptp(sample.t) else ()
+    metrics = _selected(sample, recipe, y, time, label) if recipe.select else recipe.candidates
+    design = np.column_stack([np.ones(len(y)), sample.matrix(metrics + time)])
+    coefficients = np.linalg.lstsq(design, y)[0]
+    s2 = np.sum((y - design @ coefficients) ** 2) / max(len(y) - len(coefficients), 1)
+    ranges = {name: (sample.columns[name].min(), sample.columns[name].max()) for name in metrics}
+    lowest_d1 = _lowest_d1(sample) if recipe.needs_canopy else None
+    return Model(
+        recipe.response, metrics + time, coefficients, None, recipe.log, s2, ranges, lowest_d1
+    )
+
+
+def _selected(
+    sample: Sample, recipe: Recipe, y: Floats, time: tuple[str, ...], label: str
+) -> tuple[str, ...]:
+    names = time + recipe.candidates
+    parameters = min(recipe.max_parameters, len(y) // PLOTS_PER_PARAMETER)
+    most = max(parameters - 1 - len(time), 1)
+    chosen = best_subset(sample.matrix(names), y, kept=len(time), most=most, max_vif=recipe.max_vif)
+    if not len(chosen):
+        raise InputError(
+            f"{label}: no metric can be used, as none differs between the plots within a survey. "
+            "Check that the plots lie in the scans and that their coordinates are right."
+        )
+    return tuple(names[column] for column in chosen[len(time) :])
+
+
+def _lowest_d1(sample: Sample) -> float | None:
+    density = sample.columns[CANOPY_DENSITY]
+    return float(density[density > 0].min()) if (density > 0).any() else None
+
+
+def _left_out(design: Floats, y: Floats, plots: Ints, log: bool) -> Floats:
+    """Each plot's predictions from a fit to the other plots, with the same predictors."""
+    basis = np.linalg.qr(design)[0]
+    residuals = y - basis @ (basis.T @ y)
+    total = residuals @ residuals
+    predicted = np.empty(len(y))
+    for rows in np.split(np.argsort(plots), np.cumsum(np.bincount(plots))[:-1]):
+        missed = np.linalg.lstsq(np.eye(len(rows)) - basis[rows] @ basis[rows].T, residuals[rows])[
+            0
+        ]
+        s2 = (total - missed @ residuals[rows]) / max(len(y) - len(rows) - design.shape[1], 1)
+        predicted[rows] = np.exp(y[rows] - missed + s2 / 2) if log else y[rows] - missed
+    return predicted
+
+
+def _cross_validated(sample: Sample, recipe: Recipe, label: str) -> tuple[Floats, int]:
+    """Each row's prediction from a model selected and fitted without its group."""
+    fold = _codes(sample.group) % MOST_FOLDS
+    predicted = np.empty(len(fold))
+    for number in range(fold.max() + 1):
+        held = fold == number
+        _require_training_rows(held, sample, label)
+        model = _least_squares(sample.take(~held), recipe, label)
+        unseen = sample.take(held)
+        predicted[held] = model.predict(unseen.columns, unseen.t)[0]
+    return predicted, int(fold.max()) + 1
+
+
+def _require_training_rows(held: Bools, sample: Sample, label: str) -> None:
+    if np.sum(~held) < FEWEST_PLOTS / 2:
+        raise InputError(
+            f"{label}: holding out the group '{sample.group[held][0]}' leaves {np.sum(~held)} "
+            "plots, too few to fit to. Group the plots by a column with more groups, or by none."
+        )
+
+
+def _require_enough(sample: Sample, recipe: Recipe, label: str) -> None:
+    plots = len(set(sample.plot_id))
+    needed = max(FEWEST_PLOTS, 0 if recipe.select else 2 * (len(recipe.candidates) + 2))
+    if plots < needed:
+        raise InputError(
+            f"{label}: too few plots. {plots} can be used, and at least {needed} are needed. "
+            "Add plots, merge small strata, or use saved models."
+        )
+    if not varies(sample.matrix((recipe.response,))).all():
+        raise InputError(f"{label}: {recipe.response} is the same on every plot. Check the column.")
+    fixed = recipe.candidates + ((TIME,) if np.ptp(sample.t) else ())
+    if not recipe.select and np.isinf(inflation_factors(sample.matrix(fixed))).any():
+        raise InputError(
+            f"{label}: among the predictors {listed(fixed)}, one is constant or follows exactly "
+            "from the others. Leave it out."
+        )
+
+
+def _warn_of_weakness(accuracy: Accuracy, recipe: Recipe, label: str) -> None:
+    if accuracy.poor:
+        notes.warn(
+            f"{label} is poor: on plots held out it explains {max(accuracy.cv_r2, 0):.0%} of the "
+            f"variation (RMSE {accuracy.cv_rmse:.3g}, mean {accuracy.mean:.3g}). Check the plots' "
+            "positions and dates, or divide the forest into strata."
+        )
+    if accuracy.plots < AMPLE_PLOTS:
+        notes.warn(
+            f"{label} rests on only {accuracy.plots} plots, so its errors are themselves "
+            f"uncertain. {AMPLE_PLOTS} or more are advised."
+        )
+    if accuracy.max_vif > recipe.max_vif * (1 + 1e-9):
+        notes.warn(
+            f"{label} has predictors that say nearly the same (variance inflation "
+            f"{accuracy.max_vif:.0f}, above {recipe.max_vif:g}). Leave one out."
+        )
+
+
+def _warn_of_outliers(residuals: Floats, plot_id: Array, label: str) -> None:
+    # The spread of the inner nine tenths, which a few wild plots cannot inflate.
+    spread = np.quantile(np.abs(residuals), 0.9) / 1.645
+    wild = np.abs(residuals) > max(OUTLIER_SDS * spread, 1e-6)
+    if wild.any():
+        notes.warn(
+            f"{label} is far off on plot {listed(dict.fromkeys(plot_id[wild]))}. They were kept. "
+            "Check their position and values, and whether they were cut between field work and "
+            "scan."
+        )
+
+
+def _codes(labels: Array) -> Ints:
+    return np.unique(labels.astype(str), return_inverse=True)[1]
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,171 @@
+"""The four models that the carbon chain needs, for each stratum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed
+from geocarbon.grid import Array, Floats, Ints, cell_side
+from geocarbon.inventory.model import TIME, Metrics, Model
+from geocarbon.inventory.residuals import Residuals
+from geocarbon.io.files import plain
+from geocarbon.io.tables import id_key
+
+FORMAT_VERSION = 1
+RESPONSES = ("d", "hdom", "biomass", "h")
+UNITS = {"d": "cm", "hdom": "m", "biomass": "Mg/ha", "h": "m"}
+D_FLOOR_CM = 1.0
+H_FLOOR_M = 1.3
+
+
+@dataclass(frozen=True)
+class StratumModels:
+    """Mean diameter, dominant height and biomass from the metrics; mean height from `hdom`."""
+
+    d: Model
+    hdom: Model
+    biomass: Model
+    h: Model
+
+    def __iter__(self) -> Iterator[Model]:
+        return iter((self.d, self.hdom, self.biomass, self.h))
+
+    @property
+    def height_slope(self) -> float:
+        """Metres of mean height for each metre of dominant height."""
+        return float(self.h.coefficients[1])
+
+    def canopy_scale(self, metrics: Metrics) -> Floats:
+        """The factor that takes biomass to zero with the canopy."""
+        return self.biomass.canopy_scale(metrics)
+
+    def predict(self, metrics: Metrics, t: Array | float) -> dict[str, Array]:
+        d, d_held = self.d.predict(metrics, t)
+        hdom, hdom_held = self.hdom.predict(metrics, t)
+        biomass, biomass_held = self.biomass.predict(metrics, t)
+        hdom = np.maximum(hdom, H_FLOOR_M)
+        return {
+            "d": np.maximum(d, D_FLOOR_CM),
+            "h": np.maximum(self.h.predict({"hdom": hdom}, t)[0], H_FLOOR_M),
+            "hdom": hdom,
+            "biomass": biomass,
+            "extrapolated": d_held | hdom_held | biomass_held,
+        }
+
+
+@dataclass(frozen=True)
+class ModelSet:
+    """The models of a project. Without strata there is one, named "".
+
+    `years` are the surveys that T = 0 and 1 stand for, and `returns` says whether the metrics
+    came from all returns or the first ones.
+    """
+
+    strata: tuple[str, ...]
+    models: tuple[StratumModels, ...]
+    years: tuple[int, ...]
+    plot_area_m2: float | None = None
+    returns: str | None = None
+    residuals: Residuals | None = None
+
+    @property
+    def cell(self) -> float | None:
+        """The side in metres of a cell as large as the plots."""
+        return cell_side(self.plot_area_m2) if self.plot_area_m2 else None
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        """The names of the metrics that `predict` reads."""
+        from_metrics = (model for part in self.models for model in part if model is not part.h)
+        return tuple(dict.fromkeys(name for model in from_metrics for name in model.metrics))
+
+    def stratum_index(self, values: Iterable[object], place: str) -> Ints:
+        """Each value's position in `strata`; -1 where it is blank or has no models."""
+        known = {id_key(name).casefold(): number for number, name in enumerate(self.strata)}
+        keys = [id_key(value) for value in values]
+        if self.strata == ("",):
+            return np.zeros(len(keys), np.int64)
+        if unknown := sorted({key for key in keys if key and key.casefold() not in known}):
+            notes.warn(
+                f"{place}: there are no models for the stratum {listed(unknown)}, so its stands "
+                f"get no results. The plots are in {listed(self.strata)}."
+            )
+        return np.array([known.get(key.casefold(), -1) for key in keys], np.int64)
+
+    def predict(
+        self, metrics: Metrics, t: Array | float, stratum: Ints | None = None
+    ) -> dict[str, Array]:
+        """`d`, `h`, `hdom`, `biomass` and `extrapolated` for each cell; NaN in stratum -1."""
+        if stratum is None:
+            if len(self.strata) > 1:
+                raise InputError(
+                    f"The models have the strata {listed(self.strata)}, and no cell has one. "
+                    "Name the stand map's column as `stratum` under [stands]."
+                )
+            return self.models[0].predict(metrics, t)
+        result: dict[str, Array] = {name: np.full(len(stratum), np.nan) for name in RESPONSES}
+        result["extrapolated"] = np.zeros(len(stratum), bool)
+        for number, models in enumerate(self.models):
+            inside = stratum == number
+            part = {name: metrics[name][inside] for name in self.metrics}
+            times = np.broadcast_to(t, inside.shape)[inside]
+            for name, values in models.predict(part, times).items():
+                result[name][inside] = values
+        return result
+
+    def require_covariances(self) -> None:
+        """Stop if any model lacks the covariance that standard errors need."""
+        lacking = {
+            model.response for part in self.models for model in part if model.covariance is None
+        }
+        if lacking:
+            raise InputError(
+                f"The saved models of {listed(sorted(lacking))} have no covariance, so no standard "
+                "errors can be drawn. Fit the models again, or set draws = 0."
+            )
+
+    def for_years(self, years: Sequence[int]) -> ModelSet:
+        """These models with T = 0 and 1 standing for the given surveys, in that order."""
+        years = tuple(years)
+        if years == self.years:
+            return self
+        timed = any(TIME in model.predictors for part in self.models for model in part)
+        if timed and set(years) <= set(self.years):
+            return self._at([self.years.index(year) for year in years], years)
+        notes.warn(
+            f"The saved models were fitted to the scans of {listed(self.years)} and are used on "
+            f"those of {listed(years)}. The standard errors do not cover differences between the "
+            "scanners, seasons or forests."
+            + (" Their time term is applied as if it held for these scans." if timed else "")
+        )
+        return self._at(list(range(len(years))), years)
+
+    def _at(self, times: list[int], years: tuple[int, ...]) -> ModelSet:
+        models = tuple(
+            StratumModels(*(model.with_times(times[0], times[-1]) for model in part))
+            for part in self.models
+        )
+        residuals = self.residuals and self.residuals.for_surveys(times)
+        return replace(self, models=models, years=years, residuals=residuals)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of models.json."""
+        contents = {
+            "format_version": FORMAT_VERSION,
+            "years": self.years,
+            "plot_area_m2": self.plot_area_m2,
+            "cell": self.cell,
+            "returns": self.returns,
+            "models": [
+                {"stratum": name, "unit": UNITS[model.response], **model.to_dict()}
+                for name, part in zip(self.strata, self.models, strict=True)
+                for model in part
+            ],
+            "residuals": self.residuals and self.residuals.to_dict(),
+        }
+        return plain(contents)

@@ -1,0 +1,144 @@
+"""What the models miss on a single plot, and how those misses hang together.
+
+Everything is measured on held-out predictions, in the responses' own units. Residuals are
+divided by a spread that grows with the prediction, and their correlations are then pooled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geocarbon.grid import Array, Floats, Ints
+
+# Biomass leads, since every result depends on it most.
+RESIDUAL_ORDER = ("biomass", "d", "hdom", "h")
+FEWEST_PAIRS = 10
+FEWEST_SHARED_STANDS = 15
+DEFAULT_WITHIN_STAND = 0.5
+_POWERS = np.linspace(0, 1.25, 26)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A residual has the standard deviation `scale[stratum, survey, response]` x prediction to the
+    `power[response]`, with responses in `RESIDUAL_ORDER`.
+
+    `correlation` runs over the first survey's responses and then the second's. `within_stand` is
+    the correlation between two places in one stand, of a stock's residual and of a change's; it is
+    None where too few stands hold several plots.
+    """
+
+    scale: Floats
+    power: Floats
+    correlation: Floats
+    remeasured_plots: int
+    shared_stands: int
+    within_stand: tuple[float, float] | None
+
+    def spread(self, predictions: Mapping[str, Array], survey: int, stratum: Ints | int) -> Floats:
+        """The standard deviations for some cells, as (cells, responses)."""
+        predicted = np.column_stack([predictions[name] for name in RESIDUAL_ORDER])
+        return np.where(predicted > 0, self.scale[stratum, survey] * predicted**self.power, 0.0)
+
+    def factors(self) -> Floats:
+        """Independent causes of error, as (causes, surveys, responses) in standard deviations.
+
+        With two surveys, the first half of the causes explains every difference between the
+        surveys' residuals, and the second half what they have in common.
+        """
+        count = len(RESIDUAL_ORDER)
+        surveys = len(self.correlation) // count
+        turn = np.kron([[-1, 1], [1, 1]] if surveys == 2 else [[1]], np.eye(count))
+        turned = turn @ self.correlation @ turn.T + 1e-5 * np.eye(len(turn))  # may be singular
+        return np.linalg.solve(turn, np.linalg.cholesky(turned)).T.reshape(-1, surveys, count)
+
+    def for_surveys(self, surveys: Sequence[int]) -> Residuals:
+        """These figures for other surveys, given as positions among the fitted ones.
+
+        A survey beyond the fitted ones repeats the last, and is taken as independent of it.
+        """
+        count, fitted = len(RESIDUAL_ORDER), self.scale.shape[1]
+        known = np.minimum(surveys, fitted - 1)
+        rows = (known[:, None] * count + np.arange(count)).ravel()
+        correlation = self.correlation[np.ix_(rows, rows)]
+        if len(surveys) > fitted:
+            correlation = correlation * np.kron(np.eye(2), np.ones((count, count)))
+        return replace(self, scale=self.scale[:, known], correlation=correlation)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"responses": RESIDUAL_ORDER, **asdict(self)}
+
+
+def estimate_residuals(
+    observed: Floats, predicted: Floats, stratum: Ints, stand: Ints
+) -> Residuals:
+    """From values as (plots, surveys, responses), NaN where unknown.
+
+    `stratum` is (plots, surveys), and `stand` numbers each plot's stand, with -1 for none.
+    """
+    predicted = np.where(predicted > 0, predicted, np.nan)
+    errors = observed - predicted
+    power = np.array([_power(errors[..., k], predicted[..., k]) for k in range(errors.shape[2])])
+    relative = errors / predicted**power
+    scale = np.array(
+        [_scale(relative, stratum == number) for number in range(int(stratum.max()) + 1)]
+    )
+    standard = relative / np.maximum(scale[stratum, np.arange(errors.shape[1])], 1e-12)
+
+    biomass = standard[:, :, 0]
+    remeasured = int(np.isfinite(biomass).all(axis=1).sum()) if biomass.shape[1] == 2 else 0
+    level, shared = _within_stand(biomass, stand)
+    change, shared_twice = _within_stand(np.diff(biomass, axis=1), stand)
+    if shared_twice < FEWEST_SHARED_STANDS:
+        change = level
+    within = (level, change) if shared >= FEWEST_SHARED_STANDS else None
+    correlation = _correlation(standard.reshape(len(standard), -1))
+    return Residuals(scale, power, correlation, remeasured, shared, within)
+
+
+def _power(errors: Floats, predicted: Floats) -> float:
+    """The likeliest power of the prediction with which the errors' spread grows."""
+    known = np.isfinite(errors)
+    size = predicted[known] / np.exp(np.log(predicted[known]).mean())
+    return float(_POWERS[np.argmin(((errors[known] / size ** _POWERS[:, None]) ** 2).sum(axis=1))])
+
+
+def _scale(relative: Floats, inside: Array) -> Floats:
+    """Root mean squares as (surveys, responses); both surveys' where one has too few plots."""
+    known = np.isfinite(relative) & inside[:, :, None]
+    squares, count = np.where(known, relative**2, 0).sum(axis=0), known.sum(axis=0)
+    pooled = squares.sum(axis=0) / np.maximum(count.sum(axis=0), 1)
+    return np.sqrt(np.where(count >= FEWEST_PAIRS, squares / np.maximum(count, 1), pooled))
+
+
+def _correlation(standard: Floats) -> Floats:
+    """Each pair of columns from the plots that have both, moved to the nearest valid matrix."""
+    known = np.isfinite(standard).astype(float)
+    values = np.nan_to_num(standard)
+    squares = (values**2).T @ known
+    correlation = values.T @ values / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+    correlation[known.T @ known < FEWEST_PAIRS] = 0
+    np.fill_diagonal(correlation, 1)
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    valid = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
+    return valid / np.sqrt(np.outer(np.diag(valid), np.diag(valid)))
+
+
+def _within_stand(values: Floats, stand: Ints) -> tuple[float, int]:
+    """The correlation between plots of one stand, over the columns; and how many stands tell."""
+    products = squares = 0.0
+    shared = 0
+    for column in values.T:
+        known = np.isfinite(column) & (stand >= 0)
+        count = np.bincount(stand[known])
+        total = np.bincount(stand[known], column[known])
+        square = np.bincount(stand[known], column[known] ** 2)
+        several = count > 1
+        products += np.sum((total**2 - square)[several] / (count[several] - 1))
+        squares += np.sum(square[several])
+        shared = max(shared, int(several.sum()))
+    return (float(np.clip(products / squares, 0, 1)) if squares else 0.0), shared
