@@ -1,6 +1,7 @@
 """Coordinate systems: read from users' text, compared, and chosen so that a metre is a metre."""
 
 import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -16,7 +17,12 @@ Bounds = tuple[float, float, float, float]  # west, south, east, north
 # within it; a Mercator or a continental conic projection does not.
 MAX_SCALE_ERROR = 0.01
 _WORLD_METHODS = ("Popular Visualisation", "Mercator (", "Equidistant Cylindrical")
-_METRE = {"type": "LinearUnit", "name": "metre", "conversion_factor": 1}
+FOOT_M, US_FOOT_M = 0.3048, 1200 / 3937
+_UNITS = {
+    "metres": ("metre", 1.0),
+    "feet": ("foot", FOOT_M),
+    "US survey feet": ("US survey foot", US_FOOT_M),
+}
 
 
 def parse_crs(text: object) -> CRS:
@@ -51,7 +57,7 @@ def crs_name(crs: CRS | None) -> str:
 
 
 @lru_cache(maxsize=256)
-def same_crs(a: CRS | None, b: CRS | None) -> bool:
+def same_crs(a: CRS | None, b: CRS | None, *, within_m: float = 1e-3) -> bool:
     """Whether x and y mean the same in both, however they are spelt. None equals only None."""
     if a is None or b is None:
         return a is b
@@ -65,7 +71,7 @@ def same_crs(a: CRS | None, b: CRS | None) -> bool:
         moved_x, moved_y = _transformer(a, b).transform(x, y)
     except ProjError:
         return False
-    return bool(np.hypot(moved_x - x, moved_y - y).max() < 1e-3)
+    return bool(np.hypot(moved_x - x, moved_y - y).max() * unit_m(a) < within_m)
 
 
 def _probe_points(crs: CRS) -> tuple[Floats, Floats]:
@@ -107,7 +113,7 @@ def metric_crs(crs: CRS, bounds: Bounds) -> CRS:
     """
     crs = horizontal(crs)
     if _is_regional_map(crs) and area_error(crs, bounds) <= 2 * MAX_SCALE_ERROR:
-        return crs if is_metric(crs) else _in_metres(crs)
+        return with_unit(crs, 1.0)
     lon, lat = centre_degrees(crs, bounds)
     zone = int((lon + 180) // 6) % 60 + 1
     return CRS.from_epsg((32600 if lat >= 0 else 32700) + zone)
@@ -137,13 +143,24 @@ def centre_degrees(crs: CRS, bounds: Bounds) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=64)
-def _in_metres(crs: CRS) -> CRS:
+def with_unit(crs: CRS, metres: float) -> CRS:
+    """The same map projection, with x and y counted in units of so many metres."""
+    if math.isclose(unit_m(crs), metres):
+        return crs
     description = crs.to_json_dict()
     description.pop("id", None)
-    description["name"] = f"{crs.name.split(' (ft')[0]} (in metres)"
+    plain_name = re.sub(r" \((ft|in ).*", "", crs.name)
+    description["name"] = f"{plain_name} (in {unit_name(metres)})"
+    name = _UNITS.get(unit_name(metres), ("unknown",))[0]
     for axis in description["coordinate_system"]["axis"]:
-        axis["unit"] = _METRE
+        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
     return CRS.from_json_dict(description)
+
+
+def unit_name(metres: float) -> str:
+    """What users call a unit of this length, in the plural."""
+    names = (name for name, (_, length) in _UNITS.items() if math.isclose(metres, length))
+    return next(names, f"units of {metres:g} m")
 
 
 def plain_factor(source: CRS, target: CRS) -> float | None:
@@ -151,7 +168,7 @@ def plain_factor(source: CRS, target: CRS) -> float | None:
     if same_crs(source, target):
         return 1.0
     source, target = horizontal(source), horizontal(target)
-    if _is_regional_map(source) and same_crs(_in_metres(source), target):
+    if _is_regional_map(source) and same_crs(with_unit(source, 1.0), target):
         return unit_m(source)
     return None
 
@@ -183,6 +200,17 @@ def transform_bounds(bounds: Bounds, source: CRS | None, target: CRS | None) -> 
     x, y = np.meshgrid(np.linspace(west, east, 9), np.linspace(south, north, 9))
     x, y = transform_xy(x.ravel(), y.ravel(), source, target)
     return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def conversion_accuracy_m(source: CRS, target: CRS, bounds: Bounds) -> float:
+    """How well positions in `bounds` convert; infinite if the datums' relation is unknown."""
+    transformer = _transformer(horizontal(source), horizontal(target))
+    transformer.transform((bounds[0] + bounds[2]) / 2, (bounds[1] + bounds[3]) / 2)
+    try:
+        accuracy = transformer.get_last_used_operation().accuracy
+    except ProjError:
+        accuracy = transformer.accuracy
+    return accuracy if accuracy >= 0 else math.inf
 
 
 @lru_cache(maxsize=64)

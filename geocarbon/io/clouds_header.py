@@ -1,0 +1,230 @@
+"""What is known of a tile before its points are read."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed
+from geocarbon.io.crs import (
+    Bounds,
+    crs_name,
+    horizontal,
+    parse_crs,
+    same_crs,
+    unit_m,
+    unit_name,
+)
+from geocarbon.io.files import PathLike
+from geocarbon.io.las_blocks import BlockReader, spread
+from geocarbon.io.las_crs import Declared, declared, height_unit_m, parse_z_unit
+from geocarbon.io.las_file import DamagedTile, Triple, opened, read_las_file
+
+GIVE_CRS = "with --crs, or crs in the project file"
+_MOST_LISTED = 50
+
+
+@dataclass(frozen=True)
+class TileHeader:
+    """A tile, small enough to send to a worker.
+
+    `bounds`, `scales` and `offsets` are in the file's own units, of which `xy_unit_m` (None for
+    degrees) and `z_unit_m` give the length. `crs` is horizontal. `bounds` are a hint only.
+    """
+
+    path: Path
+    size: int
+    point_format: int
+    point_count: int
+    bounds: Bounds
+    scales: Triple
+    offsets: Triple
+    crs: CRS | None
+    xy_unit_m: float | None
+    z_unit_m: float
+    notes: tuple[notes.Note, ...]
+
+
+def read_header(path: PathLike, *, crs: object = None, z_unit: str | None = None) -> TileHeader:
+    """Read one header. `crs` serves a file without one; `z_unit` overrules the file's.
+
+    What there is to tell the user is kept in the header, for `read_headers` to sum up.
+    """
+    path = Path(path)
+    with opened(path) as stream, notes.collecting(pass_on=False) as remarks:
+        file = read_las_file(path, stream)
+        bounds = _believable_bounds(BlockReader(file, stream))
+        stated, given = declared(file), None if crs is None else parse_crs(crs)
+        used = _crs_to_use(stated, given, bounds)
+        if file.point_count:
+            _check_coordinates(path, used, bounds, file.scales[0])
+        xy_unit_m = stated.xy_unit_m or 1.0 if used is None else unit_m(used)
+        xy_unit = None if used and used.is_geographic else xy_unit_m
+        z_unit_m = _z_unit_to_use(stated, given, z_unit, xy_unit)
+    return TileHeader(
+        path=path,
+        size=file.size,
+        point_format=file.point_format,
+        point_count=file.point_count,
+        bounds=bounds,
+        scales=file.scales,
+        offsets=file.offsets,
+        crs=used,
+        xy_unit_m=xy_unit,
+        z_unit_m=z_unit_m,
+        notes=tuple(remarks),
+    )
+
+
+def read_headers(
+    paths: Iterable[PathLike],
+    *,
+    crs: object = None,
+    z_unit: str | None = None,
+    skip_bad: bool = False,
+) -> tuple[list[TileHeader], dict[Path, str]]:
+    """The headers of the tiles that hold points, and the fault of each damaged one.
+
+    Damaged tiles are refused all together, unless `skip_bad` is set and some are sound.
+    """
+    headers, faults = [], {}
+    given = None if crs is None else parse_crs(crs)
+    for path in map(Path, paths):
+        try:
+            headers.append(read_header(path, crs=given, z_unit=z_unit))
+        except DamagedTile as error:
+            faults[path] = str(error)
+    empty = [header for header in headers if not header.point_count]
+    headers = [header for header in headers if header.point_count]
+    if faults and not (skip_bad and headers):
+        raise damaged_together(list(faults.values()), can_skip=bool(headers))
+    if not headers:
+        raise InputError(f"{tile_names(empty)}: there are no points here. Give other tiles.")
+    if empty:
+        notes.warn(f"{tile_names(empty)}: skipped, for holding no points.")
+    sharing = defaultdict(list)
+    for header in headers:
+        for note in header.notes:
+            sharing[note].append(header)
+    for note, concerned in sharing.items():
+        notes.emit(notes.Note(note.kind, f"{tile_names(concerned)}: {note.text}"))
+    return headers, faults
+
+
+def damaged_together(faults: Sequence[str], *, can_skip: bool = True) -> DamagedTile:
+    """One error for the messages of several damaged tiles."""
+    lines = list(faults[:_MOST_LISTED])
+    if len(faults) > _MOST_LISTED:
+        lines.append(f"... and {len(faults) - _MOST_LISTED} more.")
+    if len(faults) > 1:
+        lines = [f"{len(faults)} tiles cannot be read:", *(f"  {line}" for line in lines)]
+    if can_skip:
+        lines.append("To go on without them, use --skip-bad, or skip_bad = true under [scans].")
+    return DamagedTile("\n".join(lines))
+
+
+def tile_names(headers: Sequence[TileHeader]) -> str:
+    """A few tiles by name, the first with its folder."""
+    return listed([header.path.name if i else header.path for i, header in enumerate(headers)], 3)
+
+
+def _believable_bounds(reader: BlockReader) -> Bounds:
+    """The header's bounds, or an estimate where a few points show them to be grossly wrong."""
+    file = reader.file
+    west, south, east, north = bounds = (*file.low[:2], *file.high[:2])
+    if not reader.blocks:
+        return 0.0, 0.0, 0.0, 0.0
+    points = reader.first_points(spread(reader.blocks, 4))
+    x, y = (points[name] * file.scales[i] + file.offsets[i] for i, name in enumerate("XY"))
+    slack = 0.01 * max(east - west, north - south) + 2 * max(file.scales[:2])
+    inside = (x >= west - slack) & (x <= east + slack) & (y >= south - slack) & (y <= north + slack)
+    # Some writers start their minima or maxima at zero and never update them.
+    reach_zero = 0 in bounds and max(east - west, north - south) > 1e5
+    if all(map(math.isfinite, bounds)) and inside.all() and not reach_zero:
+        return bounds
+    notes.warn("The extent in the header is wrong. The points' own positions are used.")
+    samples = [reader.first_points(reader.blocks)]
+    samples += [reader.read([block]) for block in spread(reader.blocks, 4)]
+    x, y = (
+        np.concatenate([points[name] for points in samples]) * file.scales[i] + file.offsets[i]
+        for i, name in enumerate("XY")
+    )
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def _crs_to_use(stated: Declared, given: CRS | None, bounds: Bounds) -> CRS | None:
+    own, doubts = stated.crs, stated.doubts
+    if own and own.is_geographic and not _could_be_degrees(bounds):
+        doubts += (f"The header names {crs_name(own)}, but the positions are not in degrees.",)
+        own = None
+    if own is None and given is not None:
+        own = horizontal(given)
+        if (
+            stated.xy_unit_m
+            and own.is_projected
+            and not math.isclose(stated.xy_unit_m, unit_m(own))
+        ):
+            notes.warn(
+                f"The header gives positions in {unit_name(stated.xy_unit_m)}, but they are read "
+                f"in {unit_name(unit_m(own))}, the unit of {crs_name(own)}, which you named."
+            )
+        return own
+    for doubt in doubts:
+        notes.warn(doubt)
+    return own
+
+
+def _could_be_degrees(bounds: Bounds) -> bool:
+    return max(map(abs, bounds[::2])) <= 360 and max(map(abs, bounds[1::2])) <= 90
+
+
+def _check_coordinates(path: Path, crs: CRS | None, bounds: Bounds, scale: float) -> None:
+    if crs and not (crs.is_projected or crs.is_geographic or crs.is_engineering):
+        raise InputError(
+            f"{path}: {crs_name(crs)} is not the coordinate system of a map. "
+            "Give or convert to a projected one, such as the local UTM zone."
+        )
+    if crs and crs.is_geographic:
+        if not _could_be_degrees(bounds):
+            raise InputError(
+                f"{path}: its positions are not in degrees, as {crs_name(crs)} would have them. "
+                f"Name its projected coordinate system {GIVE_CRS}."
+            )
+        return
+    span = max(bounds[2] - bounds[0], bounds[3] - bounds[1])
+    if _could_be_degrees(bounds) and span < 1 and (scale <= 1e-5 or span > 0):
+        cure = f"Name their system, such as EPSG:4326, {GIVE_CRS}."
+        raise InputError(
+            f"{path}: its positions look like degrees ({bounds[0]:.4f}, {bounds[1]:.4f}), which "
+            "cannot be measured as metres. "
+            + (cure if crs is None else f"They are not in {crs_name(crs)}: correct that.")
+        )
+
+
+def _z_unit_to_use(
+    stated: Declared, given: CRS | None, z_unit: str | None, xy_unit_m: float | None
+) -> float:
+    if z_unit is not None:
+        chosen = parse_z_unit(z_unit)
+        if stated.z_unit_m and not math.isclose(chosen, stated.z_unit_m):
+            notes.assume(
+                f"Heights are read in {unit_name(chosen)}, as z_unit says, and not in "
+                f"{unit_name(stated.z_unit_m)}, as the header does."
+            )
+        return chosen
+    if stated.z_unit_m:
+        return stated.z_unit_m
+    applies = given is not None and (stated.crs is None or same_crs(stated.crs, given))
+    if applies and given is not None and (unit := height_unit_m(given)):
+        return unit
+    if xy_unit_m != 1:
+        notes.assume(
+            f"The header gives no unit for heights; they are read in {unit_name(xy_unit_m or 1)}. "
+            "If that is wrong, set z_unit."
+        )
+    return xy_unit_m or 1.0

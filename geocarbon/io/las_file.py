@@ -1,0 +1,181 @@
+"""The header of a LAS or LAZ file (ASPRS LAS 1.4 R16), with every size held against the file's.
+
+laspy believes the counts that it reads, so one wrong byte can make it loop or allocate for ever.
+"""
+
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from geocarbon.errors import InputError
+
+Triple = tuple[float, float, float]
+
+LASZIP_RECORD = ("laszip encoded", 22204)
+# The least bytes in a point, and the place of its GPS time, by point format.
+_POINT_BYTES = (20, 28, 26, 34, 57, 63, 30, 36, 38, 59, 67)
+_TIME_AT = (None, 20, None, 20, 20, 20, 22, 22, 22, 22, 22)
+_WANTED_OWNERS = ("LASF_Projection", "liblas", LASZIP_RECORD[0])
+_MAX_RECORD_BYTES = 1 << 20
+_MAX_RECORDS = 10_000
+_MAX_COORDINATE = 1e15
+
+
+class DamagedTile(InputError):
+    """A point-cloud file whose points cannot all be read."""
+
+
+def damaged(path: Path, cause: str, cure: str = "Copy or download it again.") -> DamagedTile:
+    return DamagedTile(f"{path}: {cause}. {cure}")
+
+
+@dataclass(frozen=True)
+class LasFile:
+    """What a header states, in the file's own units. `records` are keyed by owner and number."""
+
+    path: Path
+    size: int
+    point_format: int
+    point_bytes: int
+    point_count: int
+    count_by_return: int
+    compressed: bool
+    points_start: int
+    points_end: int
+    scales: Triple
+    offsets: Triple
+    low: Triple
+    high: Triple
+    prefers_wkt: bool
+    records: dict[tuple[str, int], bytes]
+
+    @property
+    def has_time(self) -> bool:
+        return _TIME_AT[self.point_format] is not None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The fields of a point that are of use here."""
+        fields = {"X": ("<i4", 0), "Y": ("<i4", 4), "Z": ("<i4", 8), "returns": ("u1", 14)}
+        fields["flags"] = ("u1", 15)
+        fields["class"] = ("u1", 16 if self.point_format >= 6 else 15)
+        if (time_at := _TIME_AT[self.point_format]) is not None:
+            fields["time"] = ("<f8", time_at)
+        formats, offsets = zip(*fields.values(), strict=True)
+        return np.dtype(
+            {
+                "names": list(fields),
+                "formats": formats,
+                "offsets": offsets,
+                "itemsize": self.point_bytes,
+            }
+        )
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
+    """The file's bytes; a failure of the disk or the network is reported by the file's name."""
+    try:
+        with path.open("rb") as stream:
+            yield stream
+    except OSError as error:
+        cure = "Check that it is there and that you may read it."
+        raise damaged(path, f"this file cannot be read ({error.strerror})", cure) from error
+
+
+def read_las_file(path: Path, stream: BinaryIO) -> LasFile:
+    """Parse the header and the records that describe projection and compression."""
+    size = stream.seek(0, 2)
+    stream.seek(0)
+    head = stream.read(375)
+    _check_signature(path, head)
+    minor = head[25]
+    header_bytes, points_start, n_records, format_byte, point_bytes, count, *by_return = (
+        struct.unpack_from("<HIIBHI5I", head, 94)
+    )
+    if not 227 <= header_bytes <= points_start <= size:
+        raise damaged(path, "this file is cut short, or its header is damaged")
+    records = _read_records(path, stream, header_bytes, n_records, points_start, extended=False)
+    ends = [size]
+    if minor >= 3 and header_bytes >= 235:
+        ends.append(struct.unpack_from("<Q", head, 227)[0])  # waveforms
+    if minor >= 4 and header_bytes >= 375:
+        start, n_extended, long_count, *long_by_return = struct.unpack_from("<QIQ15Q", head, 235)
+        count, by_return = long_count or count, long_by_return if long_count else by_return
+        if n_extended and start:
+            records |= _read_records(path, stream, start, n_extended, size, extended=True)
+            ends.append(start)
+    numbers = struct.unpack_from("<12d", head, 131)
+    file = LasFile(
+        path=path,
+        size=size,
+        point_format=format_byte & 0x3F,
+        point_bytes=point_bytes,
+        point_count=count,
+        count_by_return=sum(by_return),
+        compressed=bool(format_byte & 0xC0),
+        points_start=points_start,
+        points_end=min(end for end in ends if end >= points_start),
+        scales=(numbers[0], numbers[1], numbers[2]),
+        offsets=(numbers[3], numbers[4], numbers[5]),
+        low=(numbers[7], numbers[9], numbers[11]),
+        high=(numbers[6], numbers[8], numbers[10]),
+        prefers_wkt=bool(head[6] & 16),
+        records=records,
+    )
+    _check_point_layout(file)
+    return file
+
+
+def _check_signature(path: Path, head: bytes) -> None:
+    if head[:4].upper() == b"ZLAS":
+        raise damaged(path, "this is Esri's zLAS format", "Convert it to LAZ or LAS in ArcGIS.")
+    if head.startswith(b"PK"):
+        raise damaged(path, "this is a zip archive", "Unpack it and give the files inside.")
+    if not head:
+        raise damaged(path, "this file has no content (0 bytes)")
+    if not head.startswith(b"LASF"):
+        cure = "If it should be one, copy or download it again."
+        raise damaged(path, "this is not a LAS or LAZ file", cure)
+    if len(head) < 227:
+        raise damaged(path, "this file is cut short inside its header")
+    if head[24] != 1 or head[25] > 4:
+        cause = f"its header names LAS version {head[24]}.{head[25]}, and only 1.0 to 1.4 are read"
+        raise damaged(path, cause, "Convert it to LAS 1.4, or copy it again if it is damaged.")
+
+
+def _check_point_layout(file: LasFile) -> None:
+    if file.point_format >= len(_POINT_BYTES):
+        raise damaged(file.path, f"its header names an unknown point format, {file.point_format}")
+    if file.point_bytes < _POINT_BYTES[file.point_format]:
+        cause = f"its header gives {file.point_bytes} bytes a point, too few for its point format"
+        raise damaged(file.path, cause)
+    for scale, offset in zip(file.scales, file.offsets, strict=True):
+        if not (1e-15 < scale <= 10 and math.fabs(offset) < _MAX_COORDINATE):
+            cause = f"its header has an impossible scale or offset ({scale:g}, {offset:g})"
+            raise damaged(file.path, cause)
+
+
+def _read_records(
+    path: Path, stream: BinaryIO, start: int, count: int, end: int, *, extended: bool
+) -> dict[tuple[str, int], bytes]:
+    layout = struct.Struct("<2x16sHQ32x" if extended else "<2x16sHH32x")
+    records = {}
+    for _ in range(min(count, _MAX_RECORDS)):
+        if start + layout.size > end and not extended:
+            break  # Some writers count one record too many.
+        stream.seek(min(start, end))
+        owner, number, length = layout.unpack(stream.read(layout.size).ljust(layout.size, b"\0"))
+        start += layout.size + length
+        if start > end:
+            raise damaged(path, "this file is cut short, or the records of its header are damaged")
+        name = owner.split(b"\0")[0].decode("latin-1")
+        if name in _WANTED_OWNERS and length <= _MAX_RECORD_BYTES:
+            records[name, number] = stream.read(length)
+    return records
