@@ -26,7 +26,7 @@ from geocarbon.io.tables.layout import check_size
 from geocarbon.io.tables.names import unused_name
 from geocarbon.io.text import guess_encoding
 
-VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".gml", ".kml", ".tab", ".sqlite")  # fmt: skip
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".gml", ".kml")
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".fgb": "FlatGeobuf"}
 _GDAL_ERRORS = (DataSourceError, DataLayerError, CRSError, UnicodeError)
 Source = PathLike | pd.DataFrame
@@ -285,7 +285,7 @@ def check_vector_output(path: PathLike) -> None:
 
 
 def write_vector(frame: pd.DataFrame, path: PathLike, *, layer: str) -> None:
-    """Write a GeoPackage (geometry column `geom`), GeoJSON or FlatGeobuf; or CSV, without shapes."""
+    """Write a GeoPackage (geometry column `geom`), GeoJSON, FlatGeobuf or, without shapes, CSV."""
     check_vector_output(path)
     suffix = Path(path).suffix.lower()
     if suffix == ".csv":

@@ -1,4 +1,4 @@
-"""A user's table, whose columns are asked for by name and whose errors name file, row and column."""
+"""A user's table: columns are asked for by name, and errors name the file, row and column."""
 
 from __future__ import annotations
 
