@@ -18,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WESTERN = ("æøåéü", "åäöéüšž", "äöüßé", "àâçèéêëîïôùû", "áéíñóúü", "áâãçéêíóôõú", "áæðéíóöúýþ")
+_WESTERN = ("æøåéü", "åäöéüšž", "äöüß", "àâçèéêîôû", "éèëï", "àèéìòù", "áéíñóúü", "áãçéêíóôõú")
 # The right code page is the one whose letters make up the alphabet of a single language.
 _ALPHABETS = {
     "cp1252": _WESTERN,

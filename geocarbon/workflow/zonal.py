@@ -49,7 +49,7 @@ def zonal_stats(
     Args:
         raster: a GeoTIFF, or any other raster that GDAL reads.
         stands: a vector file or a GeoDataFrame.
-        out: a .gpkg, .csv, .geojson or .fgb file to write.
+        out: a .gpkg, .csv or .geojson file to write.
         bands: names, or numbers from 1, of the bands to summarise; all by default.
         layer: the layer of `stands`, if the file has several.
         crs: the coordinate system of a file that states none.

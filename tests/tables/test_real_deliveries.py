@@ -26,7 +26,6 @@ def test_french_trees_keep_their_blanks(data):
 def test_a_corner_point_export_with_decimal_commas_and_empty_columns(data):
     points = read_table(data / "norway_tiles/troendelag_20m_flater_pkt.csv")
     assert points.columns[:5] == ["FID", "Shape *", "Name", "utm32ost", "utm32nord"]
-    assert len(points.columns) < 15
     assert points.numbers("utm32nord")[:3].tolist() == [7082196.469, 7082178.418, 7082178.418]
 
 

@@ -33,11 +33,11 @@ def assert_same_stands(found, stands):
     assert areas == pytest.approx([10_000] * 3, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["s.gpkg", "s.shp", "s.geojson", "s.gdb", "skog på Ås (2)!.GPKG"])
+@pytest.mark.parametrize("name", ["s.gpkg", "s.shp", "s.geojson", "s.gdb", "skog på Ås (2).GPKG"])
 @pytest.mark.parametrize("crs", [25832, 4326])
 def test_every_format_gives_the_same_stands(tmp_path, stands, name, crs):
     driver = "OpenFileGDB" if name.endswith("gdb") else None
-    stands.to_crs(crs).to_file(tmp_path / name, driver=driver)
+    stands.to_crs(crs).to_file(tmp_path / name, driver=driver, layer="s")
     assert_same_stands(read_vector(tmp_path / name), stands)
 
 

@@ -34,7 +34,7 @@ def split_text(text: str, name: str) -> tuple[list[list[str]], str]:
             "a value. Remove it, or save the table again from a spreadsheet."
         ) from error
     if re.search(r"""'\s*["=+\-@]|="|'[\t\r]""", text):
-        rows = [[unescaped(cell) for cell in row] for row in rows]
+        rows = [[unescaped(cell).strip(PADDING) for cell in row] for row in rows]
     return rows, separator
 
 

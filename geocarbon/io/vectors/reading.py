@@ -1,4 +1,4 @@
-"""Stand maps and other vector files, read and written with their attributes intact."""
+"""Vector layers, read with every row and attribute as it is."""
 
 import warnings
 import zipfile
@@ -11,24 +11,20 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
-import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
-from pyproj.exceptions import CRSError, ProjError
+from pyproj.exceptions import CRSError
 
 from geocarbon import notes
-from geocarbon.errors import InputError, OutputError, listed, suggestion
-from geocarbon.grid import Array
-from geocarbon.io.crs import horizontal, parse_crs, same_crs
-from geocarbon.io.files import PathLike, existing_file, whole_file
-from geocarbon.io.tables import Table, read_table, write_table
+from geocarbon.errors import InputError, listed, suggestion
+from geocarbon.io.crs import parse_crs
+from geocarbon.io.files import PathLike, existing_file
+from geocarbon.io.tables import Table, read_table
 from geocarbon.io.tables.layout import check_size
-from geocarbon.io.tables.names import unused_name
 from geocarbon.io.text import guess_encoding
 
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".gml", ".kml")
-_DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".fgb": "FlatGeobuf"}
-_GDAL_ERRORS = (DataSourceError, DataLayerError, CRSError, UnicodeError)
+GDAL_ERRORS = (DataSourceError, DataLayerError, CRSError, UnicodeError)
 Source = PathLike | pd.DataFrame
 
 
@@ -49,7 +45,7 @@ def read_table_or_vector(
     if not is_vector(source):
         table = read_table(source, what, expect=expect, sheet=layer)
         return table, table.to_frame()
-    frame = _read(source, what, layer, None, needs_shapes=False)
+    frame = _read(source, what, layer, None)
     return Table.of(frame, source_name(source, what)), frame
 
 
@@ -71,7 +67,7 @@ def read_vector(
     `crs` is used if the file has none. `id` names a column that is needed even if it is only the
     row number that a GeoPackage calls `fid`.
     """
-    frame = _read(source, what, layer, id, needs_shapes=True)
+    frame = _read(source, what, layer, id)
     name = source_name(source, what)
     if not isinstance(frame, gpd.GeoDataFrame) or frame.active_geometry_name is None:
         raise InputError(
@@ -83,15 +79,13 @@ def read_vector(
     return frame
 
 
-def _read(
-    source: Source, what: str, layer: str | None, id: str | None, *, needs_shapes: bool
-) -> pd.DataFrame:
+def _read(source: Source, what: str, layer: str | None, id: str | None) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=source.index.name in (None, *source.columns))
     else:
         path = existing_file(source, what)
         with _gdal_errors(path, what):
-            dataset, layer = _choose_layer(path, layer, needs_shapes)
+            dataset, layer = _choose_layer(path, layer)
             frame = _read_layer(dataset, layer, str(path), id)
     if not len(frame):
         raise InputError(f"{source_name(source, what)} has no rows. Export the {what} again.")
@@ -105,7 +99,7 @@ def _gdal_errors(path: Path, what: str) -> Iterator[None]:
             warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on other layers
             warnings.filterwarnings("ignore", "Measured")
             yield
-    except (*_GDAL_ERRORS, zipfile.BadZipFile) as error:
+    except (*GDAL_ERRORS, zipfile.BadZipFile) as error:
         cause = str(error).split(";")[0][:200]
         raise InputError(
             f"{path}: this {what} cannot be read ({cause}). Check that it opens in QGIS, and "
@@ -127,12 +121,7 @@ def list_layers(path: Path, what: str = "vector file") -> dict[str, tuple[str, s
 def _datasets(path: Path) -> list[str]:
     """What GDAL is to open: the file itself, or what a zip holds in any of its folders."""
     if path.suffix.lower() == ".shp":
-        beside = {other.name.lower() for other in path.parent.iterdir()}
-        if missing := [end for end in (".shx", ".dbf") if path.stem.lower() + end not in beside]:
-            raise InputError(
-                f"{path}: the shapefile lacks its {listed(missing)} file. Copy all the files "
-                f"named {path.stem}.* into one folder."
-            )
+        _check_shapefile(path)
     if path.suffix.lower() != ".zip":
         return [str(path.resolve())]
     with zipfile.ZipFile(path) as archive:
@@ -146,7 +135,21 @@ def _datasets(path: Path) -> list[str]:
     return [f"/vsizip/{{{path.resolve()}}}/{name}" for name in sorted(inner)]
 
 
-def _choose_layer(path: Path, wanted: str | None, needs_shapes: bool) -> tuple[str, str]:
+def _check_shapefile(path: Path) -> None:
+    """GDAL would hand out rows without attributes or shapes, and say nothing."""
+    beside = {other.name.lower() for other in path.parent.iterdir()}
+    if missing := [end for end in (".shx", ".dbf") if path.stem.lower() + end not in beside]:
+        raise InputError(
+            f"{path}: the shapefile lacks its {listed(missing)} file. Copy all the files named "
+            f"{path.stem}.* into one folder."
+        )
+    with path.open("rb") as file:
+        stated_bytes = 2 * int.from_bytes(file.read(28)[24:], "big")
+    if path.stat().st_size < stated_bytes:
+        raise InputError(f"{path} is cut short or damaged. Copy the shapefile again.")
+
+
+def _choose_layer(path: Path, wanted: str | None) -> tuple[str, str]:
     layers = list_layers(path)
     if wanted is not None:
         names = [name for name in layers if name.casefold() == wanted.strip().casefold()]
@@ -222,102 +225,3 @@ def _without_false_crs(frame: pd.DataFrame) -> pd.DataFrame:
     if beyond_degrees or crs.name.lower().startswith("undefined"):
         return frame.set_crs(None, allow_override=True)
     return frame
-
-
-def usable_polygons(frame: gpd.GeoDataFrame, crs: CRS | None, name: str) -> Array:
-    """A valid, flat polygon or multipolygon in `crs` for each row; empty where the row has none."""
-    shapes = shapely.force_2d(frame.geometry.to_numpy())
-    if crs is not None:
-        shapes = _reprojected(shapes, frame.crs, crs, name)
-    coordinates, owner = shapely.get_coordinates(shapes, return_index=True)
-    shapes[owner[~np.isfinite(coordinates).all(axis=1)]] = None
-    invalid = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
-    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-    for position in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), (3, 6))):
-        shapes[position] = _polygons_within(shapes[position])
-    empty = shapely.is_empty(shapes)
-    if empty.all():
-        raise InputError(
-            f"{name} holds no polygons that can be placed. Check the layer and its coordinate "
-            "system; points and lines have no area."
-        )
-    if (repaired := np.flatnonzero(invalid & ~empty) + 1).size:
-        notes.assume(
-            f"{name}: invalid polygons were repaired for measuring: row {listed(repaired)}."
-        )
-    if empty.any():
-        notes.warn(
-            f"{name}: no polygon, so no results, in row {listed(np.flatnonzero(empty) + 1)}."
-        )
-    return shapes
-
-
-def _reprojected(shapes: Array, own: CRS | None, crs: CRS, name: str) -> Array:
-    if own is None:
-        raise InputError(
-            f"{name} states no coordinate system, or one that does not fit its coordinates. Give "
-            'it, as crs = "EPSG:25832" in the project file or --crs on the command line.'
-        )
-    if same_crs(own, crs):
-        return shapes
-    try:
-        return gpd.GeoSeries(shapes, crs=horizontal(own)).to_crs(horizontal(crs)).to_numpy()
-    except ProjError as error:
-        raise InputError(
-            f"{name}: its coordinate system ({own.name}) cannot be converted to {crs.name}. "
-            "Assign the right one in QGIS, and export the layer again."
-        ) from error
-
-
-def _polygons_within(shape: shapely.Geometry | None) -> shapely.Geometry:
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    polygons = parts[shapely.get_type_id(parts) == 3]
-    return shapely.union_all(polygons) if len(polygons) else shapely.Polygon()
-
-
-def check_vector_output(path: PathLike) -> None:
-    """Stop before the work starts if `write_vector` cannot write a file of this name."""
-    if Path(path).suffix.lower() not in (".csv", *_DRIVERS):
-        raise OutputError(
-            f"{path}: results are written as .gpkg, .csv, .geojson or .fgb. End the name with one "
-            "of these."
-        )
-
-
-def write_vector(frame: pd.DataFrame, path: PathLike, *, layer: str) -> None:
-    """Write a GeoPackage (geometry column `geom`), GeoJSON, FlatGeobuf or, without shapes, CSV."""
-    check_vector_output(path)
-    suffix = Path(path).suffix.lower()
-    if suffix == ".csv":
-        write_table(frame, path)
-        return
-    frame = _with_storable_columns(frame)
-    options = {}
-    if suffix == ".gpkg":
-        # The key takes another name if the user has a `fid`, whose values need not be unique.
-        options["FID"] = unused_name("fid", frame.columns)
-    with whole_file(path) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        try:
-            pyogrio.write_dataframe(
-                frame,
-                scratch,
-                layer=layer,
-                driver=_DRIVERS[suffix],
-                layer_options=options,
-                # Older QGIS warns of newer versions of the format.
-                dataset_options={"VERSION": "1.2"} if suffix == ".gpkg" else {},
-            )
-        except _GDAL_ERRORS as error:
-            raise OutputError(
-                f"{path} cannot be written ({error}). Check the free disk space, or write a CSV."
-            ) from error
-
-
-def _with_storable_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Names that differ in more than letter case, as a GeoPackage needs."""
-    shapes = getattr(frame, "active_geometry_name", None)
-    names = ["geom"]
-    for name in frame.columns:
-        names.append(name if name == shapes else unused_name(str(name), names))
-    return frame.set_axis(names[1:], axis=1)
