@@ -7,6 +7,7 @@ State University) and viridis (Smith and van der Walt); the classes are Okabe an
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -85,3 +86,45 @@ def year_colours(years: Sequence[int]) -> dict[int, str]:
         return {}
     scale = Scale(min(years), max(max(years), min(years) + 1), VIRIDIS)
     return {year: scale.colour(year) for year in years}
+
+
+@dataclass(frozen=True)
+class ValueClass:
+    """Values from `low` up to, but without, `high`; None is an open end."""
+
+    low: float | None
+    high: float | None
+    colour: str
+
+    @property
+    def label(self) -> str:
+        if self.low is None:
+            text = f"below {self.high:g}"
+        else:
+            text = (
+                f"{self.low:g} or more" if self.high is None else f"{self.low:g} to {self.high:g}"
+            )
+        return text.replace("-", "−")
+
+
+def classes_for(kind: Kind, values: Array) -> list[ValueClass]:
+    """The classes of a stand map.
+
+    Those of a change part at zero and double in width, because a felling loses carbon much
+    faster than growth gains it.
+    """
+    scale = scale_for(kind, values)
+    if kind == "change":
+        step = _plain_step(scale.high / 8)
+        breaks = [step * times for times in (-4, -2, -1, 0, 1, 2, 4)]
+    else:
+        step = _plain_step(max(scale.high, 1e-6) / 8)
+        breaks = [step * times for times in range(1, max(math.ceil(scale.high / step), 2))]
+    ends = [None, *(float(f"{value:.6g}") for value in breaks), None]
+    ramp = Scale(0, len(breaks), scale.colours)
+    return [ValueClass(low, high, ramp.colour(at)) for at, (low, high) in enumerate(pairwise(ends))]
+
+
+def _plain_step(least: float) -> float:
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(step * power for step in (1, 2, 2.5, 5, 10) if step * power >= least * 0.999)

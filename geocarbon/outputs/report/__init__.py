@@ -1,0 +1,103 @@
+"""The report: one HTML file that needs no network, and prints well."""
+
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader
+from markupsafe import Markup
+
+from geocarbon.io.files import plain
+from geocarbon.outputs.quantities import CHANGE_UNIT, CO2_PER_CARBON, POOLS, STOCK_UNIT
+from geocarbon.outputs.report import charts, estimates, records
+from geocarbon.outputs.report.patterns import find_patterns
+from geocarbon.outputs.report.stand_data import stand_data
+from geocarbon.outputs.report.trust import judge, spin_up_range
+from geocarbon.outputs.results import Results
+from geocarbon.outputs.themes import has_results
+
+_RESPONSES = {
+    "biomass": "Biomass",
+    "d": "Mean diameter",
+    "hdom": "Dominant height",
+    "h": "Mean height",
+}
+_ERROR_SOURCES = {
+    "biomass": "Biomass",
+    "diameter": "Diameter",
+    "dominant_height": "Dominant height",
+    "mean_height": "Mean height",
+    "allometry": "Allometry",
+    "soil": "Soil",
+}
+_COMPARED_METRICS = {"h95": "Canopy height, h95 (m)", "d1": "Canopy density, d1 (0-1)"}
+
+
+def write_report(results: Results, path: Path) -> None:
+    summary, models = plain(results.summary), plain(results.models)
+    page = _templates().get_template("report.html")
+    text = page.render(
+        summary=summary,
+        total=summary["total"],
+        first=summary["years"][0],
+        last=summary["years"][-1],
+        stands=len(results.stands),
+        stands_with_results=int(has_results(results).sum()),
+        spin_ups=spin_up_range(summary),
+        verdicts=judge(summary, models),
+        strata=_strata(models),
+        charts=_charts(results, summary),
+        data=stand_data(results),
+    )
+    path.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _templates() -> Environment:
+    loader = PackageLoader(__name__, "page")
+    templates = Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    templates.filters.update(number=estimates.number, percent=estimates.percent)
+    templates.globals.update(
+        asset=lambda name: Markup(loader.get_source(templates, name)[0]),
+        estimate_of=estimates.estimate_of,
+        digits_for=estimates.digits_for,
+        listing=records.listing,
+        side_by_side=records.side_by_side,
+        POOLS=POOLS,
+        CO2=CO2_PER_CARBON,
+        RESPONSES=_RESPONSES,
+        ERROR_SOURCES=_ERROR_SOURCES,
+    )
+    return templates
+
+
+def _charts(results: Results, summary: dict[str, Any]) -> dict[str, str]:
+    """The charts that there is something to draw for."""
+    years, images = summary["years"], {}
+    if len(years) == 1:
+        patterns, unit = find_patterns(results, [f"c_living_{years[0]}"]), STOCK_UNIT
+    else:
+        patterns, unit = find_patterns(results, ["dc_living", "dc_dead"]), CHANGE_UNIT
+        images["pools"] = charts.pool_changes(summary["total"])
+    if patterns:
+        images["patterns"] = charts.patterns(patterns, unit)
+    by_year = (summary.get("disturbance") or {}).get("by_year") or {}
+    if any(by_year.values()):
+        images["disturbance"] = charts.disturbance_by_year(by_year, years)
+    images["surveys"] = charts.survey_distributions(results.metrics, _COMPARED_METRICS)
+    return images
+
+
+def _strata(models: dict[str, Any]) -> list[dict[str, Any]]:
+    """The models of each stratum, with their chart unless they were saved without their plots."""
+    strata = []
+    for name in dict.fromkeys(model["stratum"] for model in models["models"]):
+        found = {model["response"]: model for model in models["models"] if model["stratum"] == name}
+        own = [found[response] for response in _RESPONSES]
+        pairs = {
+            f"{_RESPONSES[model['response']]} ({model['unit']})": model["pairs"]
+            for model in own
+            if model.get("pairs")
+        }
+        chart = pairs and charts.observed_and_predicted(pairs, models["years"])
+        strata.append({"name": name, "models": own, "chart": chart})
+    return strata

@@ -1,0 +1,187 @@
+"""The report's fixed charts, each as the address of an SVG image."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from geocarbon.grid import Cells
+from geocarbon.outputs.palettes import GAIN, LOSS, POOL_COLOURS
+from geocarbon.outputs.quantities import CHANGE_UNIT, POOLS
+from geocarbon.outputs.report.estimates import estimate_of
+from geocarbon.outputs.report.patterns import Pattern
+
+P = ParamSpec("P")
+_INK, _FAINT = "#33403a", "#dfe4e1"
+_SURVEY_COLOURS = ("#e69f00", "#0072b2")
+_SERIES = {"dc_living": ("Living trees", "#1b7837", "o"), "dc_dead": ("Dead matter and soil", "#7b52ab", "s")}  # fmt: skip
+_PAGE_INCHES = 9.0
+_MOST_VECTOR_POINTS = 600
+_LOOK: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "geocarbon",
+    "font.size": 9,
+    "font.sans-serif": ["Segoe UI", "Helvetica Neue", "Arial", "DejaVu Sans"],
+    "text.parse_math": False,
+    "text.color": _INK,
+    "axes.labelcolor": _INK,
+    "axes.edgecolor": "#9aa59f",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "xtick.color": _INK,
+    "ytick.color": _INK,
+    "grid.color": _FAINT,
+    "legend.frameon": False,
+}
+
+
+def _chart(draw: Callable[P, Figure]) -> Callable[P, str]:
+    """Make a function that draws a figure give an image, whatever the caller's own settings."""
+
+    @wraps(draw)
+    def image(*args: P.args, **kwargs: P.kwargs) -> str:
+        svg = io.BytesIO()
+        with matplotlib.rc_context():
+            matplotlib.rcdefaults()
+            matplotlib.rcParams.update(_LOOK)
+            draw(*args, **kwargs).savefig(svg, format="svg", dpi=200, metadata={"Date": None})
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode("ascii")
+
+    return image
+
+
+def _panels(
+    count: int, height: float, *, left: float = 0.65, bottom: float = 0.5, **layout: Any
+) -> tuple[Figure, list[Axes]]:
+    """A row of panels. Margins are in inches, and fixed: fitting them doubles the time."""
+    figure = Figure(figsize=(_PAGE_INCHES, height))
+    margins = {"left": left / _PAGE_INCHES, "right": 0.99, "bottom": bottom / height}
+    grid = figure.add_gridspec(1, count, top=1 - 0.32 / height, **margins, **layout)
+    return figure, [figure.add_subplot(place) for place in grid]  # type: ignore[attr-defined]
+
+
+@_chart
+def pool_changes(total: Mapping[str, Any]) -> Figure:
+    figure, (axes,) = _panels(1, 3.0, left=1.75)
+    for row, (pool, colour) in enumerate({**POOL_COLOURS, "total": _INK}.items()):
+        if change := estimate_of(total, f"dc_{pool}"):
+            axes.barh(row, change.value, 0.66, color=colour)
+            if change.margin is not None:
+                axes.errorbar(change.value, row, xerr=change.margin, color="black", capsize=3, lw=1)
+    axes.set_yticks(range(len(POOLS) + 1), [*POOLS.values(), "All pools"])
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.invert_yaxis()
+    axes.axvline(0, color=_INK, lw=0.8)
+    axes.grid(axis="x")
+    axes.set_xlabel(f"Change ({CHANGE_UNIT})")
+    for side, text, colour, align in ((0, "← loss", LOSS, "left"), (1, "gain →", GAIN, "right")):
+        axes.text(side, 1.02, text, color=colour, ha=align, transform=axes.transAxes)
+    return figure
+
+
+@_chart
+def disturbance_by_year(shares: Mapping[str, float], years: Sequence[int]) -> Figure:
+    figure, (axes,) = _panels(1, 2.1, bottom=0.3)
+    axes.bar([int(year) for year in shares], list(shares.values()), 0.7, color=LOSS)
+    axes.set_xlim(years[0] + 0.4, years[-1] + 0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_formatter("{x:.0f}")
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
+    axes.set_title("Share of the area disturbed in each year")
+    axes.grid(axis="y")
+    return figure
+
+
+@_chart
+def patterns(found: Sequence[Pattern], unit: str) -> Figure:
+    widths = [len(pattern.classes) + 1 for pattern in found]
+    figure, panels = _panels(len(found), 3.1, bottom=0.85, width_ratios=widths, wspace=0.06)
+    for axes, pattern in zip(panels, found, strict=True):
+        _draw_pattern(axes, pattern)
+        if axes is not panels[0]:
+            axes.sharey(panels[0])
+            axes.tick_params(axis="y", labelleft=False)
+    lows, highs = zip(*(axes.dataLim.intervaly for axes in panels), strict=True)
+    room = 0.05 * (max(highs) - min(lows)) or 1
+    panels[0].set(ylabel=unit, ylim=(min(lows) - room, max(highs) + room))
+    if len(found[0].series) > 1:
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="lower left", ncols=2)
+    return figure
+
+
+def _draw_pattern(axes: Axes, pattern: Pattern) -> None:
+    places = np.arange(len(pattern.classes))
+    for number, (name, (low, mean, high)) in enumerate(pattern.series.items()):
+        label, colour, marker = _SERIES.get(name, _SERIES["dc_living"])
+        x = places + 0.3 * (number - (len(pattern.series) - 1) / 2)
+        axes.vlines(x, low, high, color=colour, lw=3, alpha=0.35)
+        axes.plot(x, mean, marker, color=colour, ms=4.5, label=label)
+    long_names = max(map(len, pattern.classes)) > 6
+    slant: Any = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if long_names else {}
+    axes.set_xticks(places, pattern.classes, **slant)
+    axes.set_xlim(-0.6, len(places) - 0.4)
+    axes.axhline(0, color=_INK, lw=0.8)
+    axes.set_title(pattern.title)
+    axes.grid(axis="y")
+
+
+@_chart
+def observed_and_predicted(models: Mapping[str, Mapping[str, Any]], years: Sequence[int]) -> Figure:
+    """A panel for each title in `models`, with the pairs of that model."""
+    figure, panels = _panels(len(models), 2.6, wspace=0.28)
+    for axes, (title, pairs) in zip(panels, models.items(), strict=True):
+        t, observed, predicted = (
+            np.array(pairs[name], float) for name in ("t", "observed", "predicted")
+        )
+        for survey, year in enumerate(years):
+            axes.plot(
+                predicted[t == survey],
+                observed[t == survey],
+                "o^"[survey],
+                color=_SURVEY_COLOURS[survey],
+                ms=3.2,
+                mew=0,
+                alpha=0.75,
+                label=year,
+                rasterized=len(t) > _MOST_VECTOR_POINTS,
+            )
+        top = 1.05 * np.nanmax([observed, predicted])
+        axes.plot([0, top], [0, top], color=_INK, lw=0.7)
+        axes.set(xlim=(0, top), ylim=(0, top), title=title, xlabel="Predicted", aspect=1)
+        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    panels[0].set_ylabel("Observed")
+    panels[0].legend(loc="lower right", handletextpad=0, borderaxespad=0)
+    return figure
+
+
+@_chart
+def survey_distributions(metrics: Mapping[int, Cells], titles: Mapping[str, str]) -> Figure:
+    """How each of the metrics named in `titles` is spread over the cells of each survey."""
+    figure, panels = _panels(len(titles), 2.2, bottom=0.3, wspace=0.16)
+    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+        known = [cells.bands[name][np.isfinite(cells.bands[name])] for cells in metrics.values()]
+        top = max(np.percentile(values, 99.9) for values in known if len(values)) or 1
+        for year, values, colour in zip(metrics, known, _SURVEY_COLOURS, strict=False):
+            counts, edges = np.histogram(np.minimum(values, top), 25, (0, top))
+            shares = counts / max(len(values), 1)
+            axes.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
+            axes.stairs(shares, edges, color=colour, lw=1.4, label=year)
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0, symbol=" %"))
+        axes.set(title=title, xlim=(0, top))
+    panels[0].set_ylabel("Share of cells")
+    panels[0].legend()
+    return figure

@@ -1,0 +1,42 @@
+// Joins the maps, the table and the chart: choosing a stand in one shows it in all.
+
+const data = JSON.parse(document.querySelector("#stand-data").textContent);
+const shapes = readShapes(data.outlines);
+const map = new StandMap(document.querySelector("#explorer-map"), data, shapes, data.themes[0]);
+const table = new StandTable(document.querySelector("#stand-table"), data.columns, choose);
+
+/** Show one stand, or the whole area for -1. */
+function choose(stand) {
+  map.choose(stand);
+  table.choose(stand);
+  describeChoice(stand);
+}
+
+function describeChoice(stand) {
+  const name = stand < 0 ? "The whole area" : `Stand ${data.columns[0].texts[stand]}`;
+  document.querySelector("#chosen-name").textContent = name;
+  const facts = data.columns.slice(1).flatMap((column) => {
+    const cell = stand < 0 ? null : standCell(column, stand);
+    if (!cell?.textContent) return [];
+    const value = make("b", { className: cell.className }, ...cell.childNodes);
+    return make("span", {}, `${column.label} `, value, ` ${column.unit ?? ""}`);
+  });
+  document.querySelector("#chosen-facts").replaceChildren(...facts);
+  if (data.stocks) showYears(data.stocks, stand < 0 ? data.stocks.whole : data.stocks.stands[stand]);
+}
+
+const menu = document.querySelector("#explorer-map select");
+menu.append(...data.themes.map((theme) => make("option", {}, theme.label)));
+menu.onchange = () => map.show(data.themes[menu.selectedIndex]);
+document.querySelector("#zoom-in").onclick = () => map.zoom(1.6);
+document.querySelector("#zoom-out").onclick = () => map.zoom(1 / 1.6);
+document.querySelector("#zoom-all").onclick = () => {
+  map.look([0, 0, ...data.outlines.size]);
+  choose(-1);
+};
+map.explore(choose);
+describeChoice(-1);
+
+for (const figure of document.querySelectorAll("[data-theme]")) {
+  new StandMap(figure, data, shapes, data.themes[figure.dataset.theme]);
+}

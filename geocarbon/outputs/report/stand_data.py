@@ -1,0 +1,166 @@
+"""What the report's script needs to draw the stand maps, the table and the yearly stocks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geocarbon import notes
+from geocarbon.grid import Array, Bools, Floats
+from geocarbon.io.vectors import usable_polygons
+from geocarbon.outputs.palettes import NO_RESULT, POOL_COLOURS
+from geocarbon.outputs.quantities import POOLS, describe
+from geocarbon.outputs.report.estimates import INTERVAL_ERRORS
+from geocarbon.outputs.report.packing import pack
+from geocarbon.outputs.results import Results
+from geocarbon.outputs.themes import Theme, has_results, pool_themes, stand_themes, stand_values
+
+# Outlines are simplified until they fit, since a stand map can have any number of vertices.
+_VERTICES_PER_STAND, _VERTICES_AT_LEAST = 30, 400_000
+_OUTLINE_STEP_M = 0.5
+_STOCK_STEP = 0.1
+
+
+def stand_data(results: Results) -> dict[str, Any]:
+    has_result = has_results(results)
+    themes = [*stand_themes(results), *pool_themes(results)]
+    return {
+        "columns": _columns(results),
+        "outlines": _outlines(results, has_result),
+        "themes": [_theme(results, theme) for theme in themes],
+        "noResult": NO_RESULT,
+        "stocks": _stocks(results, has_result),
+    }
+
+
+def _columns(results: Results) -> list[dict[str, Any]]:
+    summary, stands = results.summary, results.stands
+    remarks = [
+        reason or (f"{share:.0%} covered" if share < 0.995 else "")
+        for reason, share in zip(_texts(stands["reason"]), stands["coverage"], strict=True)
+    ]
+    attributes = [
+        *({"label": name, "texts": _texts(stands[name])} for name in summary["groups"]),
+        {"label": "Species", "texts": _texts(stands["species_used"])},
+        _numbers(results, "site_index_used", "Site index", 0),
+        _numbers(results, "age_used", "Age", 0),
+    ]
+    last = summary["years"][-1]
+    if len(summary["years"]) == 1:
+        labels = {"agb": "Above ground", "bgb": "Below ground", "living": "Living carbon"}
+        found = [_numbers(results, f"c_{pool}_{last}", text, 1) for pool, text in labels.items()]
+    else:
+        labels = {"living": "Living", "dead": "Dead", "total": "All pools"}
+        found = [_numbers(results, f"dc_{pool}", text, 2) for pool, text in labels.items()]
+        found.append(_numbers(results, f"c_living_{last}", f"Living stock {last}", 0))
+    return [
+        {"label": "Stand", "texts": _texts(stands[summary["id_column"]])},
+        _numbers(results, "area_ha", "Area", 2),
+        *filter(_has_content, attributes),
+        *found,
+        *filter(_has_content, [{"label": "Remark", "texts": remarks}]),
+    ]
+
+
+def _has_content(column: dict[str, Any]) -> bool:
+    return any(value not in (None, "") for value in column.get("texts") or column["values"])
+
+
+def _texts(column: pd.Series) -> list[str]:
+    """Each value as a person would type it: 7.0 is "7", and a missing one is blank."""
+    return [
+        "" if missing else str(int(value) if isinstance(value, float) and value % 1 == 0 else value)
+        for value, missing in zip(column.tolist(), column.isna(), strict=True)
+    ]
+
+
+def _numbers(results: Results, name: str, label: str, digits: int) -> dict[str, Any]:
+    quantity = describe(name)
+    column = {
+        "label": label,
+        "unit": quantity.unit if quantity else "",
+        "digits": digits,
+        "signed": name.startswith("dc_"),
+        "values": _scaled(stand_values(results, name), digits),
+    }
+    margins = INTERVAL_ERRORS * stand_values(results, f"{name}_se_full")
+    if np.isfinite(margins).any():
+        column["margins"] = _scaled(margins, digits)
+    if column["signed"]:
+        column["doubtful"] = _marks(stand_values(results, f"{name}_sig") == 0)
+    return column
+
+
+def _scaled(values: Floats, digits: int) -> list[int | None]:
+    """Whole numbers in units of the last digit shown."""
+    known = np.isfinite(values)
+    whole = np.rint(np.where(known, values, 0) * 10**digits).astype(np.int64)
+    return np.where(known, whole.astype(object), None).tolist()  # type: ignore[call-overload]
+
+
+def _marks(digits: Array) -> str:
+    """A letter per stand: "0" for zero or false, and onwards."""
+    return (np.asarray(digits, np.uint8) + ord("0")).tobytes().decode("ascii")
+
+
+def _theme(results: Results, theme: Theme) -> dict[str, Any]:
+    """A stand's class is its place in `classes`; one past the end is no result."""
+    values = stand_values(results, theme.column)
+    place = np.searchsorted([group.high for group in theme.classes[:-1]], values, side="right")
+    doubtful = theme.significance and _marks(stand_values(results, theme.significance) == 0)
+    return {
+        "label": theme.quantity.label,
+        "unit": theme.quantity.unit,
+        "classes": [{"label": group.label, "colour": group.colour} for group in theme.classes],
+        "classOf": _marks(np.where(np.isnan(values), len(theme.classes), place)),
+        "doubtful": doubtful,
+    }
+
+
+def _outlines(results: Results, has_result: Bools) -> dict[str, Any]:
+    """Each stand's rings as packed x, y, parted by spaces; y runs south, as on a screen."""
+    with notes.collecting(pass_on=False):  # repairs were reported when the stands were read
+        polygons = usable_polygons(results.stands, results.maps.grid.crs, "stand map")
+    west, south, east, north = shapely.total_bounds(polygons[has_result])
+    parts, stand_of_part = shapely.get_parts(_simplified(polygons), return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
+    points = (shapely.get_coordinates(rings) - [west, north]) * [1, -1] / _OUTLINE_STEP_M
+    packed = pack(np.rint(points).astype(np.int64), shapely.get_num_coordinates(rings))
+    by_stand: list[list[str]] = [[] for _ in polygons]
+    for stand, ring in zip(stand_of_part[part_of_ring].tolist(), packed, strict=True):
+        by_stand[stand].append(ring)
+    return {
+        "rings": [" ".join(own) for own in by_stand],
+        "metres": _OUTLINE_STEP_M,
+        "size": [(east - west) / _OUTLINE_STEP_M, (north - south) / _OUTLINE_STEP_M],
+    }
+
+
+def _simplified(polygons: Array) -> Array:
+    allowed = max(_VERTICES_AT_LEAST, _VERTICES_PER_STAND * len(polygons))
+    tolerance_m = _OUTLINE_STEP_M
+    while shapely.get_num_coordinates(polygons).sum() > allowed and tolerance_m < 100:
+        polygons = shapely.simplify(polygons, tolerance_m)
+        tolerance_m *= 2
+    return polygons
+
+
+def _stocks(results: Results, has_result: Bools) -> dict[str, Any] | None:
+    """The yearly stocks of each stand and of the whole area; None for a single survey."""
+    if len(results.summary["years"]) == 1:
+        return None
+    whole = pd.DataFrame(results.summary["total_years"])
+    columns = [f"c_{pool}" for pool in POOLS]
+
+    def packed(table: pd.DataFrame, lengths: Array) -> list[str]:
+        steps = np.rint(table[columns].to_numpy(float) / _STOCK_STEP)
+        return pack(steps.astype(np.int64), lengths)
+
+    return {
+        "years": whole["year"].tolist(),
+        "pools": [{"label": label, "colour": POOL_COLOURS[pool]} for pool, label in POOLS.items()],
+        "step": _STOCK_STEP,
+        "whole": packed(whole, np.array([len(whole)]))[0],
+        "stands": packed(results.stand_years, has_result * len(whole)),
+    }

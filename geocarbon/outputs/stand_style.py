@@ -1,0 +1,124 @@
+"""The look of the stand map in QGIS: classes, hatching, labels and field aliases."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from geocarbon.outputs.palettes import NO_RESULT, ValueClass
+from geocarbon.outputs.results import Results
+from geocarbon.outputs.themes import Theme, result_columns, stand_themes
+from geocarbon.outputs.xml import document, element
+
+LAYER = "stands"
+_OUTLINE = {"outline_color": "#555555", "outline_width": 0.12, "outline_width_unit": "MM"}
+_LABELS_FROM_SCALE = 10_000
+
+_STYLES_TABLE = """
+CREATE TABLE layer_styles (
+    id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, f_table_catalog TEXT(256),
+    f_table_schema TEXT(256), f_table_name TEXT(256), f_geometry_column TEXT(256),
+    styleName TEXT, styleQML TEXT, styleSLD TEXT, useAsDefault BOOLEAN, description TEXT,
+    owner TEXT(30), ui TEXT(30),
+    update_time DATETIME DEFAULT (strftime('%Y-%m-%dT%H:%M:%fZ', 'now')));
+INSERT INTO gpkg_contents (table_name, data_type, identifier, srs_id)
+VALUES ('layer_styles', 'attributes', 'layer_styles', 0);
+"""
+# QGIS passes over a style whose schema is NULL, or that names another geometry column.
+_ADD_STYLE = """
+INSERT INTO layer_styles (f_table_catalog, f_table_schema, f_table_name, f_geometry_column,
+    styleName, styleQML, styleSLD, useAsDefault, description, owner)
+SELECT '', '', table_name, column_name, ?, ?, '', ?, ?, ''
+FROM gpkg_geometry_columns WHERE table_name = ?
+"""
+
+
+def store_styles(results: Results, geopackage: Path) -> None:
+    """Store a style for each theme in a fresh GeoPackage; the first is the default."""
+    with closing(sqlite3.connect(geopackage)) as database, database:
+        database.executescript(_STYLES_TABLE)
+        for position, theme in enumerate(stand_themes(results)):
+            style = document(*stand_style(results, theme), labelsEnabled=1)
+            about = theme.quantity.title
+            database.execute(_ADD_STYLE, (theme.column, style, position == 0, about, LAYER))
+
+
+def stand_style(results: Results, theme: Theme) -> list[Element]:
+    """The elements that draw the stands by one result, in a style or in a project's layer."""
+    aliases = [
+        element("alias", field=name, name=quantity.title)
+        for name, quantity in result_columns(results).items()
+    ]
+    name = _field(results.summary["id_column"])
+    return [
+        _renderer(theme),
+        _labels(name),
+        element("aliases", *aliases),
+        element("previewExpression", name),
+    ]
+
+
+def _renderer(theme: Theme) -> Element:
+    rules, symbols = [], []
+    for number, (label, condition, layers) in enumerate(_rules(theme)):
+        rules.append(
+            element("rule", key=f"r{number}", symbol=number, label=label, filter=condition)
+        )
+        symbols.append(element("symbol", *layers, type="fill", name=number, alpha=1))
+    return element(
+        "renderer-v2",
+        element("rules", *rules, key="root"),
+        element("symbols", *symbols),
+        type="RuleRenderer",
+    )
+
+
+def _rules(theme: Theme) -> Iterator[tuple[str, str, list[Element]]]:
+    """Label, condition and symbol layers. A stand is drawn by every rule that it meets."""
+    field = _field(theme.column)
+    for group in reversed(theme.classes):
+        fill = _fill(color=group.colour, style="solid", **_OUTLINE)
+        yield f"{group.label} {theme.quantity.unit}", _condition(field, group), [fill]
+    if theme.significance:
+        hatch = _fill(color="#333333", style="b_diagonal", outline_style="no")
+        yield "No significant change", f"NOT {_field(theme.significance)}", [hatch]
+    yield "No result", f"{field} IS NULL", [_fill(color=NO_RESULT, style="solid", **_OUTLINE)]
+
+
+def _condition(field: str, group: ValueClass) -> str:
+    limits = ((">=", group.low), ("<", group.high))
+    return " AND ".join(f"{field} {sign} {limit}" for sign, limit in limits if limit is not None)
+
+
+def _fill(**properties: object) -> Element:
+    options = [
+        element("Option", name=name, value=value, type="QString")
+        for name, value in properties.items()
+    ]
+    layer = element("layer", element("Option", *options, type="Map"), enabled=1)
+    layer.set("class", "SimpleFill")
+    return layer
+
+
+def _labels(expression: str) -> Element:
+    halo = element("text-buffer", bufferDraw=1, bufferSize=0.6, bufferColor="255,255,255,255")
+    settings = element(
+        "settings",
+        element(
+            "text-style",
+            halo,
+            fieldName=expression,
+            isExpression=1,
+            fontSize=8,
+            textColor="30,30,30,255",
+        ),
+        element("placement", placement=0, centroidInside=1),
+        element("rendering", drawLabels=1, scaleVisibility=1, scaleMax=_LABELS_FROM_SCALE),
+    )
+    return element("labeling", settings, type="simple")
+
+
+def _field(name: str) -> str:
+    """A column's name in a QGIS expression."""
+    return '"' + name.replace('"', '""') + '"'
