@@ -212,7 +212,7 @@ def _warn_of_outliers(residuals: Floats, plot_id: Array, label: str) -> None:
     wild = np.abs(residuals) > max(OUTLIER_SDS * spread, 1e-6)
     if wild.any():
         notes.warn(
-            f"{label} is far off on plot {listed(dict.fromkeys(plot_id[wild]))}. They were kept. "
+            f"{label} is far off on some plots ({listed(dict.fromkeys(plot_id[wild]))}), which are kept. "
             "Check their position and values, and whether they were cut between field work and "
             "scan."
         )

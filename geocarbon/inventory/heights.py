@@ -1,0 +1,68 @@
+"""Heights for trees that only had their diameter measured.
+
+Näslund's (1936) curve, h = 1.3 + (d / (a + b d))^m, is fitted by species. A tree of a given
+diameter is taller among thick neighbours, so the curve is scaled by a power of the plot's mean
+diameter, and then calibrated to the plot's own measured trees.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from geocarbon.grid import Bools, Floats, Ints
+
+BREAST_HEIGHT_M = 1.3
+FEWEST_HEIGHTS = 5
+FEWEST_HEIGHTS_A_SPECIES = 10
+_FEWEST_PLOTS_FOR_SCALING = 10
+
+
+def filled_heights(d_cm: Floats, h_m: Floats, species: Ints, plot: Ints) -> Floats:
+    """`h_m` with its NaNs filled. A species with few heights takes the curve of all species."""
+    measured = ~np.isnan(h_m)
+    if measured.all():
+        return h_m
+    plot_d = np.sqrt(np.bincount(plot, d_cm**2)[plot] / np.bincount(plot)[plot])
+    curve = np.empty(len(d_cm))
+    rare = (np.bincount(species, measured) < FEWEST_HEIGHTS_A_SPECIES)[species]
+    if rare.any():
+        curve[rare] = _curve(d_cm, h_m, plot_d, measured)[rare]
+    for kind in np.unique(species[~rare]):
+        own = species == kind
+        curve[own] = _curve(d_cm[own], h_m[own], plot_d[own], measured[own])
+    level = _plot_levels(h_m[measured] / curve[measured] - 1, plot[measured], plot.max() + 1)
+    return np.where(measured, h_m, np.maximum(curve * (1 + level[plot]), BREAST_HEIGHT_M))
+
+
+def _curve(d: Floats, h: Floats, plot_d: Floats, measured: Bools) -> Floats:
+    """Every tree's height on the curve that fits the measured ones best."""
+    seen = plot_d[measured]
+    scaling = len(np.unique(seen)) >= _FEWEST_PLOTS_FOR_SCALING
+    size = np.clip(plot_d, seen.min(), seen.max()) / np.median(seen) if scaling else np.ones(len(d))
+
+    def height(parameters: Floats, m: int, which: Bools | slice) -> Floats:
+        a, b, c = parameters
+        return BREAST_HEIGHT_M + size[which] ** c * (d[which] / (a + b * d[which])) ** m
+
+    fits = {
+        m: least_squares(
+            lambda parameters, m=m: height(parameters, m, measured) - h[measured],
+            [1.5, 30 ** (-1 / m), 0.1],
+            # The lowest b keeps the asymptote below 100 m where only thin trees were measured.
+            bounds=([0, 100 ** (-1 / m), -0.01], [np.inf, np.inf, 1]),
+        )
+        for m in (2, 3)
+    }
+    best = min(fits, key=lambda m: fits[m].cost)
+    return height(fits[best].x, best, slice(None))
+
+
+def _plot_levels(misses: Floats, plot: Ints, plots: int) -> Floats:
+    """Each plot's mean relative miss, shrunk to zero as far as it may be chance."""
+    count = np.bincount(plot, minlength=plots)
+    mean = np.bincount(plot, misses, plots) / np.maximum(count, 1)
+    sampled = count > 0
+    if len(misses) == sampled.sum():
+        return mean / 2  # one tree a plot cannot tell the plot's part from the tree's
+    within = np.sum((misses - mean[plot]) ** 2) / (len(misses) - sampled.sum())
+    between = max(np.mean(mean[sampled] ** 2 - within / count[sampled]), 0)
+    return mean * count * between / np.maximum(count * between + within, 1e-300)

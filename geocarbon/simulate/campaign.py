@@ -1,0 +1,199 @@
+"""A whole simulated campaign: the forest at two surveys, and all that people would record of it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from geocarbon.grid import Floats, Ints
+from geocarbon.simulate.forest import Forest, StandType, Trees
+from geocarbon.simulate.landscape import Landscape
+from geocarbon.simulate.scanner import Echoes, Sensor, scan
+from geocarbon.trees.catalogue import species_set
+from geocarbon.trees.species import BELOW_GROUND
+
+YEARS = (2001, 2016)
+MAP_YEAR = 2018
+PLOT_AREA_M2 = 232.9
+PLOT_RADIUS_M = (PLOT_AREA_M2 / np.pi) ** 0.5
+# The later scanner is denser and echoes sooner, as newer ones do.
+SENSORS = (Sensor(1.0, 1.3, 0.35), Sensor(2.5, 1.1, 0.42))
+_CLUSTER_SIDE_M = 28.0
+_MEASURED_HEIGHTS = 0.3
+
+
+class Region(NamedTuple):
+    """A kind of forest, a place on the map for it, and its mean weather."""
+
+    species_set: str
+    types: tuple[StandType, ...]
+    crs: str
+    corner: tuple[int, int]
+    temperature: float
+    precipitation: float
+    amplitude: float
+
+
+REGIONS = {
+    "boreal": Region(
+        "nordic",
+        (
+            StandType("spruce", 0.55, (11, 14, 17, 20)),
+            StandType("pine", 0.33, (8, 11, 14, 17)),
+            StandType("birch", 0.12, (11, 14, 17)),
+        ),
+        "EPSG:25832",
+        (540_000, 6_672_000),
+        *(4.2, 780, 11.5),
+    ),
+    "beech-fir": Region(
+        "europe",
+        (StandType("beech", 0.55, (22, 26, 30)), StandType("fir", 0.45, (22, 26, 30))),
+        "EPSG:2154",
+        (897_000, 6_453_000),
+        *(7.5, 1300, 8.5),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    """What to simulate. Plots lie in clusters of three; an `unchanged` forest stands still."""
+
+    region: Region = REGIONS["boreal"]
+    side_m: float = 600
+    stand_ha: float = 0.9
+    clusters_a_side: int = 6
+    unchanged: bool = False
+
+
+class Campaign:
+    """Positions are in metres from the forest's south-west corner; `survey` is 0 or 1."""
+
+    def __init__(self, design: Design, seed: int) -> None:
+        self.design, self._seed = design, seed
+        known = {kind.name: kind for kind in species_set(design.region.species_set)}
+        self.species = tuple(known[kind.species] for kind in design.region.types)
+        rng = self._rng(0)
+        self.landscape = Landscape.random(rng, design.side_m, design.stand_ha)
+        self.polygons = self.landscape.polygons()
+        self.area_ha = shapely.area(self.polygons) / 1e4
+        forest = Forest(rng, self.landscape, self.area_ha, self.species, design.region.types, YEARS)
+        self.stands = forest.stands
+        first = forest.grow_to(YEARS[0])
+        self.trees = (first, first if design.unchanged else forest.grow_to(YEARS[1]))
+        self._centres = _plot_centres(rng, design)
+        self.plot_ids = np.array([f"P{number + 1:03}" for number in range(len(self._centres))])
+
+    def scan(self, survey: int, bounds: tuple[float, float, float, float]) -> Echoes:
+        """The laser returns in a rectangle."""
+        trees = self.trees[survey]
+        conical = np.array([kind.conifer for kind in self.species])[trees.species]
+        rng = self._rng(1, survey, round(bounds[0]), round(bounds[1]))
+        width = self.stands.crown_width[trees.stand]
+        return scan(rng, trees, width, conical, SENSORS[survey], bounds)
+
+    def plots(self) -> pd.DataFrame:
+        """The plots, with positions a few decimetres off as from a satellite receiver."""
+        x, y = (self._centres + self._rng(2).normal(0, 0.3, self._centres.shape)).round(2).T
+        cluster = [f"C{number // 3 + 1:02}" for number in range(len(x))]
+        return pd.DataFrame({"plot_id": self.plot_ids, "x": x, "y": y, "cluster": cluster})
+
+    def tree_list(self, survey: int) -> pd.DataFrame:
+        """Every tree on the plots, callipered; some have a height. An empty plot has a bare row."""
+        rng, trees = self._rng(3, survey), self.trees[survey]
+        centres = KDTree(self._centres)
+        where = np.column_stack([trees.x, trees.y])
+        distance, plot = centres.query(where, distance_upper_bound=PLOT_RADIUS_M)
+        found = trees.take(np.isfinite(distance))
+        dbh_error, height_error = rng.lognormal(0, [[0.015], [0.03]], (2, len(found.d)))
+        height = np.maximum(found.h * height_error, 1.4).round(1)
+        listed = pd.DataFrame(
+            {
+                "plot_id": self.plot_ids[plot[np.isfinite(distance)]],
+                "species": self._species_names(found.species),
+                "dbh": np.maximum(found.d * dbh_error, 0.1).round(1),
+                "height": np.where(rng.random(len(height)) < _MEASURED_HEIGHTS, height, np.nan),
+            }
+        )
+        return pd.DataFrame({"plot_id": self.plot_ids}).merge(listed, how="left")
+
+    def stand_map(self) -> pd.DataFrame:
+        """The stands' attributes as an inventory gives them: site index in classes of 3 m."""
+        middle = shapely.get_coordinates(shapely.centroid(self.polygons))
+        return pd.DataFrame(
+            {
+                "stand_id": np.arange(1, len(middle) + 1),
+                "species": self._species_names(self.stands.species),
+                "site_index": (3 * np.round((self.stands.site_index - 2) / 3) + 2).astype(int),
+                "age": np.maximum(self.stands.age(MAP_YEAR), 0),
+                "owner": np.where(middle[:, 0] < self.design.side_m / 2, "West", "East"),
+            }
+        )
+
+    def truth(self) -> pd.DataFrame:
+        """Each stand's living carbon (Mg C/ha) and its yearly change, summed from its trees."""
+        truth = {"stand_id": np.arange(1, len(self.area_ha) + 1), "area_ha": self.area_ha}
+        first, second = (self._carbon(trees) for trees in self.trees)
+        for pool in ("agb", "bgb"):
+            truth[f"c_{pool}_{YEARS[0]}"], truth[f"c_{pool}_{YEARS[1]}"] = first[pool], second[pool]
+            truth[f"dc_{pool}"] = (second[pool] - first[pool]) / (YEARS[1] - YEARS[0])
+        truth["dc_living"] = truth["dc_agb"] + truth["dc_bgb"]
+        felled, thinned = self._cut_years()
+        truth["event"] = np.select([felled > 0, thinned > 0], ["clear-cut", "thinning"], "none")
+        truth["event_year"] = np.where(felled > 0, felled, thinned)
+        return pd.DataFrame(truth)
+
+    def disturbance_years(self, x: Floats, y: Floats) -> Ints:
+        """What a satellite would map: every clear-cut and half of the thinnings; 0 for none."""
+        felled, thinned = self._cut_years()
+        seen = self._rng(4).random(len(thinned)) < 0.5
+        return np.where(felled > 0, felled, thinned * seen)[self.landscape.stand_at(x, y)]
+
+    def weather(self) -> pd.DataFrame:
+        """Yearly weather from thirty years before the first survey, slowly warming."""
+        region, year = self.design.region, np.arange(YEARS[0] - 30, YEARS[1] + 1)
+        noise = self._rng(5).standard_normal((3, len(year)))
+        return pd.DataFrame(
+            {
+                "year": year,
+                "temperature": region.temperature + 0.025 * (year - YEARS[0]) + 0.8 * noise[0],
+                "precipitation": region.precipitation * np.exp(0.14 * noise[1]),
+                "amplitude": region.amplitude * np.exp(0.1 * noise[2]),
+            }
+        ).round(1)
+
+    def _cut_years(self) -> tuple[Ints, Ints]:
+        last = YEARS[0] if self.design.unchanged else YEARS[1]
+        felled, thinned = (
+            np.where((YEARS[0] < year) & (year <= last), year, 0)
+            for year in (self.stands.felled, self.stands.thinned)
+        )
+        return felled, thinned
+
+    def _carbon(self, trees: Trees) -> dict[str, Floats]:
+        carbon = trees.carbon_mg(self.species)
+        return {
+            pool: np.bincount(trees.stand, carbon @ part, len(self.area_ha)) / self.area_ha
+            for pool, part in (("agb", ~BELOW_GROUND), ("bgb", BELOW_GROUND))
+        }
+
+    def _species_names(self, index: Ints) -> Ints:
+        return np.array([kind.name for kind in self.species])[index]
+
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        """A stream of its own for each purpose, so that the order of calls does not matter."""
+        return np.random.default_rng([self._seed, *purpose])
+
+
+def _plot_centres(rng: np.random.Generator, design: Design) -> Floats:
+    """A triangle of plots at a random place in each square of a lattice, blind to the stands."""
+    margin = PLOT_RADIUS_M + 1.5
+    step = (design.side_m - 2 * margin) / design.clusters_a_side
+    squares = np.indices((design.clusters_a_side,) * 2).reshape(2, -1).T
+    corner = margin + squares * step + rng.uniform(0, step - _CLUSTER_SIDE_M, squares.shape)
+    triangle = _CLUSTER_SIDE_M * np.array([[0, 0], [1, 0], [0.5, 0.87]])
+    return (corner[:, None] + triangle).reshape(-1, 2)

@@ -1,0 +1,199 @@
+"""A project's area-based models: fitted to its plots, or loaded from a file."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from pydantic import AfterValidator, Field
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed, suggestion
+from geocarbon.grid import Array, Bools, Floats, Ints
+from geocarbon.inventory import Model, ModelSet, StratumModels
+from geocarbon.inventory.fitting import Recipe, Sample, fit
+from geocarbon.inventory.model import STANDARD_PREDICTORS
+from geocarbon.inventory.residuals import RESIDUAL_ORDER, Residuals, estimate_residuals
+from geocarbon.inventory.stored import from_dict
+from geocarbon.io.files import PathLike, read_json
+from geocarbon.io.tables import id_key
+from geocarbon.workflow.section import Section
+
+MOST_PARAMETERS = 12
+_USABLE_METRICS = (*STANDARD_PREDICTORS, "h95", "hmax")
+_LABELS = {"d": "diameter", "hdom": "dominant height", "biomass": "biomass", "h": "mean height"}
+
+
+def _known_metrics(names: tuple[str, ...]) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(name.lower() for name in names))
+    for name in names:
+        if name not in _USABLE_METRICS:
+            hint = suggestion(name, _USABLE_METRICS)
+            raise ValueError(f"{name!r} is no metric.{hint} Use h10..h95, hmean, hmax or d1..d10")
+    return names
+
+
+MetricNames = Annotated[tuple[str, ...], Field(min_length=1), AfterValidator(_known_metrics)]
+
+
+class ModelSection(Section):
+    """[model]: how the area-based models are chosen."""
+
+    max_parameters: int = Field(5, ge=2, le=MOST_PARAMETERS)
+    """The most coefficients in a model, counting the intercept and the time term."""
+    max_vif: float = Field(5.0, gt=1, le=1e6)
+    """The highest variance inflation factor that a predictor may have."""
+    candidates: MetricNames = STANDARD_PREDICTORS
+    """The metrics to choose from; by default h10..h90, hmean and d1..d10."""
+    biomass: MetricNames | None = None
+    """Fixed predictors of biomass, as in ["hmean", "d1"]."""
+    d: MetricNames | None = None
+    """Fixed predictors of mean diameter."""
+    hdom: MetricNames | None = None
+    """Fixed predictors of dominant height."""
+
+    def recipe(self, response: str) -> Recipe:
+        fixed = ("hdom",) if response == "h" else getattr(self, response)
+        return Recipe(
+            response,
+            fixed or self.candidates,
+            log=response in ("d", "biomass"),
+            select=not fixed,
+            needs_canopy=response == "biomass",
+            max_parameters=self.max_parameters,
+            max_vif=self.max_vif,
+        )
+
+
+def load_models(path: PathLike) -> ModelSet:
+    """The models.json of an earlier run."""
+    models = from_dict(read_json(path, "file of saved models"), str(path))
+    if isinstance(models, Model):
+        raise InputError(
+            f"{path} holds one model, of {models.response}, but a run needs those of d, h, hdom "
+            "and biomass. Give the models.json from the output folder of an earlier run."
+        )
+    if unknown := [name for name in models.metrics if name not in _USABLE_METRICS]:
+        raise InputError(
+            f"{path}: the models use {listed(unknown)}, which the scans do not give. Use "
+            "h10..h95, hmean, hmax or d1..d10."
+        )
+    return models
+
+
+def fit_models(
+    table: pd.DataFrame,
+    section: ModelSection,
+    years: Sequence[int],
+    *,
+    plot_area_m2: float | None = None,
+    returns: str | None = None,
+) -> ModelSet:
+    """The four models for each stratum, and their residual figures.
+
+    `table` has a row per plot and survey: `plot_id`, `T`, the metrics, the plot values, and
+    perhaps `group`, `stratum` and `stand`.
+    """
+    table = _scanned(table, years)
+    sample = sample_of(table)
+    labels = labels_of(table, "stratum")
+    if labels.any() and (blank := labels == "").any():
+        raise InputError(
+            f"Plot {listed(dict.fromkeys(sample.plot_id[blank]))} has no stratum. Give every plot "
+            "one, or remove `stratum` from [plots]."
+        )
+    _, first, stratum = np.unique(
+        [label.casefold() for label in labels], return_index=True, return_inverse=True
+    )
+    strata = tuple(labels[first])
+    _note_left_out(sample, years)
+
+    models, held_out = [], {name: np.full(len(table), np.nan) for name in RESIDUAL_ORDER}
+    for number, name in enumerate(strata):
+        fitted = {}
+        for response, words in _LABELS.items():
+            label = f"The {words} model" + (f" of stratum {name!r}" if name else "")
+            rows = (stratum == number) & _usable(sample, response)
+            _require_both_surveys(sample.t[rows], years, label)
+            fitted[response] = model = fit(sample.take(rows), section.recipe(response), label)
+            assert model.pairs
+            held_out[response][rows] = model.pairs.predicted
+        models.append(StratumModels(**fitted))
+        own = stratum == number  # mean height is mapped from the predicted dominant height
+        held_out["h"][own] = fitted["h"].predict({"hdom": held_out["hdom"][own]}, sample.t[own])[0]
+
+    residuals = _residuals(sample, held_out, stratum, labels_of(table, "stand"), len(years))
+    return ModelSet(strata, tuple(models), tuple(years), plot_area_m2, returns, residuals)
+
+
+def sample_of(table: pd.DataFrame) -> Sample:
+    """The numbers of a plot table. A plot without a group is a group of its own."""
+    names = [name for name in (*_USABLE_METRICS, *RESIDUAL_ORDER) if name in table]
+    plot_id, group = labels_of(table, "plot_id"), labels_of(table, "group")
+    columns = {name: table[name].to_numpy(float) for name in names}
+    group = np.where(group == "", "plot " + plot_id, group)
+    return Sample(columns, plot_id, table["T"].to_numpy(float), group)
+
+
+def labels_of(table: pd.DataFrame, column: str) -> Array:
+    """A column's values as match keys; all blank if there is no such column."""
+    values = table[column] if column in table else [""] * len(table)
+    return np.array([id_key(value) for value in values], object)
+
+
+def _scanned(table: pd.DataFrame, years: Sequence[int]) -> pd.DataFrame:
+    missed = table[[name for name in _USABLE_METRICS if name in table]].isna().any(axis=1)
+    for t, plots in table[missed].groupby("T")["plot_id"]:
+        notes.warn(f"The {years[int(t)]} scan misses plot {listed(plots)}, which is left out.")
+    if missed.all():
+        raise InputError(
+            "No plot lies in the scans. Check the plots' coordinates and their coordinate system."
+        )
+    return table[~missed]
+
+
+def _usable(sample: Sample, response: str) -> Bools:
+    usable = sample.columns[response] > 0
+    return usable & (sample.columns["hdom"] > 0) if response == "h" else usable
+
+
+def _note_left_out(sample: Sample, years: Sequence[int]) -> None:
+    empty = sample.columns["biomass"] == 0
+    known = np.array([sample.columns[name] > 0 for name in RESIDUAL_ORDER])
+    partial = ~empty & known.any(axis=0) & ~known.all(axis=0)
+    for t, year in enumerate(years):
+        if len(plots := sample.plot_id[empty & (sample.t == t)]):
+            notes.assume(
+                f"{len(plots)} plots without trees in {year} stay out of the models: "
+                f"{listed(plots)}."
+            )
+        if len(plots := sample.plot_id[partial & (sample.t == t)]):
+            notes.warn(
+                f"Plot {listed(plots)} lacks some of d, h, hdom and biomass in {year}, and stays "
+                "out of those models."
+            )
+
+
+def _require_both_surveys(t: Floats, years: Sequence[int], label: str) -> None:
+    counts = np.bincount(t.astype(int), minlength=len(years))
+    if len(years) == 2 and counts.min() < 5:
+        raise InputError(
+            f"{label}: too few plots. {counts.min()} can be used in {years[counts.argmin()]}, so "
+            "the difference between the scans cannot be told from growth. Each survey needs at "
+            "least 5, and the two together 10 different ones."
+        )
+
+
+def _residuals(
+    sample: Sample, held_out: dict[str, Floats], stratum: Ints, stand: Array, surveys: int
+) -> Residuals:
+    """The residual figures, from the rows laid out by plot and survey."""
+    plot, ids = pd.factorize(sample.plot_id)
+    place = (plot, sample.t.astype(int))
+    observed, predicted = np.full((2, len(ids), surveys, len(RESIDUAL_ORDER)), np.nan)
+    observed[place] = sample.matrix(RESIDUAL_ORDER)
+    predicted[place] = np.column_stack([held_out[name] for name in RESIDUAL_ORDER])
+    strata, stands = np.zeros((len(ids), surveys), np.int64), np.empty(len(ids), np.int64)
+    strata[place] = stratum
+    stands[plot] = pd.factorize(np.where(stand == "", None, stand))[0]
+    return estimate_residuals(observed, predicted, strata, stands)
