@@ -27,6 +27,7 @@ __all__ = [
     "read_cells",
     "read_window",
     "sample_raster",
+    "windows_with_data",
     "write_blocks",
     "write_cells",
 ]
@@ -123,7 +124,7 @@ def read_cells(path: PathLike) -> Cells:
             [np.empty(0, np.int64)],
             [np.empty((len(names), 0))],
         )
-        for window in _windows_with_data(raster):
+        for window in windows_with_data(raster):
             block = np.stack([read_window(raster, band, window) for band in raster.indexes])
             rows, columns = np.nonzero(~np.isnan(block).all(axis=0))
             ix.append(west + window.col_off + columns)
@@ -147,7 +148,7 @@ def _anchored_grid(raster: DatasetReader, path: PathLike) -> tuple[Grid, int, in
     )
 
 
-def _windows_with_data(raster: DatasetReader) -> Iterator[Window]:
+def windows_with_data(raster: DatasetReader) -> Iterator[Window]:
     """Windows that cover the raster, but for the blocks that a sparse GeoTIFF leaves out."""
     may_skip = raster.driver == "GTiff" and raster.nodata is not None
     may_skip = may_skip and raster.block_shapes[0] == (WINDOW, WINDOW)

@@ -59,6 +59,15 @@ def test_a_shapefile_that_states_no_encoding_keeps_its_letters(tmp_path, stands,
     assert_same_stands(read_vector(tmp_path / "s.shp"), stands)
 
 
+@pytest.mark.parametrize("name", ["s.gpkg", "s.shp", "s.geojson"])
+def test_a_folder_may_have_signs_that_mean_something_in_a_url(tmp_path, stands, name):
+    (tmp_path / "plain").mkdir()
+    stands.to_file(tmp_path / "plain" / name)
+    folder = (tmp_path / "plain").rename(tmp_path / "!Data #1")
+    write_vector(read_vector(folder / name), folder / "a;b.gpkg", layer="stands")
+    assert_same_stands(read_vector(folder / "a;b.gpkg"), stands)
+
+
 def test_one_of_several_layers_must_be_named(tmp_path, stands):
     path = tmp_path / "s.gpkg"
     stands[:1].to_file(path, layer="estate")

@@ -10,6 +10,7 @@ from geocarbon.io.tables.names import PADDING
 from geocarbon.io.tables.writing import unescaped
 
 _SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 200_000
 _DECLARED = re.compile(r'"?sep=([^\w"\n])"?[,;\t]*(?=\n)', re.I)
 
 
@@ -25,21 +26,18 @@ def split_text(text: str, name: str) -> tuple[list[list[str]], str]:
     if '" ' in text:
         text = _without_spaces_after_quotes(text, separator)
     rows: list[list[str]] = []
+    lines = io.StringIO(text.replace("\x00", ""))
     try:
-        for row in _reader(text.replace("\x00", ""), separator, strict=True):
+        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
             rows.append([cell.strip(PADDING) for cell in row])
     except csv.Error as error:
         raise InputError(
             f'{name}, row {len(rows) + 1}: a quotation mark (") is not closed, or stands inside '
             "a value. Remove it, or save the table again from a spreadsheet."
         ) from error
-    if re.search(r"""'\s*["=+\-@]|="|'[\t\r]""", text):
+    if re.search(r"""'[\s"]*[=+\-@]|=\"""", text):
         rows = [[unescaped(cell).strip(PADDING) for cell in row] for row in rows]
     return rows, separator
-
-
-def _reader(text: str, separator: str, *, strict: bool = False) -> "csv._reader":
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _without_spaces_after_quotes(text: str, separator: str) -> str:
@@ -51,8 +49,8 @@ def _without_spaces_after_quotes(text: str, separator: str) -> str:
 
 def _find_separator(text: str) -> str:
     """Commas also stand in numbers and sentences, so any other separator goes before them."""
-    lines = [line[:20_000] for line in text[:1_000_000].split("\n")[:_SAMPLE_LINES]]
-    lines = [re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()]
+    unquoted = re.sub(r'(?<![^,;\t|\n ])"(?:[^"]|"")*+"', "x", text[:_SAMPLE_CHARACTERS])
+    lines = [line for line in unquoted.split("\n")[:_SAMPLE_LINES] if line.strip()]
     split = {mark: [mark in line for line in lines] for mark in "\t;|,"}
     most = max(map(sum, split.values()))
     for mark in "\t;|":

@@ -14,9 +14,8 @@ Frame = TypeVar("Frame", bound=pd.DataFrame)
 
 # Excel in much of Europe splits at semicolons, whatever the quotes, so a cell can start there too.
 _CELL_START = r"(^|[;\t\n\r])"
-_FORMULA = r"""(?=[\s"]*[=+\-@])"""
-_TO_ESCAPE = re.compile(_CELL_START + _FORMULA)
-_ESCAPED = re.compile(_CELL_START + "'" + _FORMULA)
+_TO_ESCAPE = re.compile(_CELL_START + r"""(?=[\s"]*[=+\-@])""")
+_ESCAPED = re.compile(_CELL_START + r"""'(?=[\s"']*[=+\-@])""")
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
 _KEPT_AS_TEXT = re.compile(r'="([^"]*)"')
 

@@ -21,6 +21,7 @@ from geocarbon.io.crs import parse_crs
 from geocarbon.io.files import PathLike, existing_file
 from geocarbon.io.tables import Table, read_table
 from geocarbon.io.tables.layout import check_size
+from geocarbon.io.tables.names import unused_name
 from geocarbon.io.text import guess_encoding
 
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".gml", ".kml")
@@ -118,12 +119,17 @@ def list_layers(path: Path, what: str = "vector file") -> dict[str, tuple[str, s
         }
 
 
+def is_like_url(path: Path) -> bool:
+    """Whether pyogrio would cut the path at a sign that has a meaning in a URL."""
+    return not path.resolve().drive and ("!" in str(path.resolve()) or ";" in path.name)
+
+
 def _datasets(path: Path) -> list[str]:
     """What GDAL is to open: the file itself, or what a zip holds in any of its folders."""
     if path.suffix.lower() == ".shp":
         _check_shapefile(path)
     if path.suffix.lower() != ".zip":
-        return [str(path.resolve())]
+        return [f"/vsisubfile/0,{path.resolve()}" if is_like_url(path) else str(path.resolve())]
     with zipfile.ZipFile(path) as archive:
         members = [Path(name) for name in archive.namelist() if "__MACOSX" not in name]
     inner = {
@@ -175,6 +181,9 @@ def _read_layer(dataset: str, layer: str, name: str, id: str | None) -> pd.DataF
     check_size(name, info["features"], info["features"] * len(info["fields"]))
     frame = pyogrio.read_dataframe(dataset, layer=layer, fid_as_index=True, on_invalid="fix")
     _restore_types(frame, info, dataset, layer)
+    if "geometry" in info["fields"]:  # an attribute that the shapes have replaced
+        (values,) = pyogrio.raw.read(dataset, layer, columns=["geometry"], read_geometry=False)[3]
+        frame.insert(frame.shape[1] - 1, unused_name("geometry_input", frame.columns), values)
     if info["encoding"].upper() != "UTF-8" and info["driver"] == "ESRI Shapefile":
         frame = _recoded(frame, info["encoding"], name)
     key = info["fid_column"]

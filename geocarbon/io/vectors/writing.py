@@ -1,6 +1,7 @@
 """Results as vector layers."""
 
 import datetime
+import io
 import json
 import sqlite3
 import warnings
@@ -15,7 +16,7 @@ from geocarbon.errors import OutputError
 from geocarbon.io.files import PathLike, plain, whole_file
 from geocarbon.io.tables import write_table
 from geocarbon.io.tables.names import unused_name
-from geocarbon.io.vectors.reading import GDAL_ERRORS
+from geocarbon.io.vectors.reading import GDAL_ERRORS, is_like_url
 
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
 
@@ -46,13 +47,22 @@ def write_vector(frame: pd.DataFrame, path: PathLike, *, layer: str) -> None:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         warnings.simplefilter("ignore", RuntimeWarning)
         try:
-            pyogrio.write_dataframe(frame, scratch, **options)
+            _write(frame, scratch, options)
         except GDAL_ERRORS as error:
             raise OutputError(
                 f"{path} cannot be written ({error}). Check the free disk space, or write a CSV."
             ) from error
         if suffix == ".gpkg":
             _declare_dates(scratch, frame, layer)
+
+
+def _write(frame: pd.DataFrame, path: Path, options: dict[str, object]) -> None:
+    if is_like_url(path):
+        in_memory = io.BytesIO()
+        pyogrio.write_dataframe(frame, in_memory, **options)
+        path.write_bytes(in_memory.getvalue())
+    else:
+        pyogrio.write_dataframe(frame, path, **options)
 
 
 def _storable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -71,7 +81,7 @@ def _storable(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _declare_dates(path: Path, frame: pd.DataFrame, layer: str) -> None:
-    """Dates are written as text, which is also how a GeoPackage stores them: only the type is off."""
+    """Dates are written as text. A GeoPackage stores them so too, so only the type is changed."""
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
         if set(map(type, frame[name].dropna())) == {datetime.date}:
             # Some builds of SQLite forbid this; the dates then stay text.
