@@ -1,5 +1,315 @@
-"""Commands."""
+"""`geocarbon allometry`, `geocarbon yield` and `geocarbon species`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from geocarbon.cli import console
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 app = typer.Typer()
+allometry = typer.Typer(no_args_is_help=True, help="Fit tree biomass equations, or apply them.")
+yields = typer.Typer(
+    no_args_is_help=True, help="Growth curves and carbon fixation from a yield table."
+)
+app.add_typer(allometry, name="allometry")
+app.add_typer(yields, name="yield")
+
+_MOST_ROWS = 60
+
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="OURS=YOURS", help="Use your column for ours; repeatable."),
+]
+Carbon = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[COMPONENT=]SHARE", help="Carbon fraction of a component, or of all; repeatable."
+    ),
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a plot (.png, .svg, .pdf).")]
+Species = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Only this species, or the table's species.")
+]
+SiteClass = Annotated[
+    str | None, typer.Option("--class", metavar="CLASS", help="Only this site class.")
+]
+Table = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Only the rows with this in the column `table`.")
+]
+Shape = Annotated[
+    float | None,
+    typer.Option(metavar="P", help="Fix the shape p, usually at 2.", show_default="fitted"),
+]
+
+
+def _out(what: str) -> typer.models.OptionInfo:
+    return typer.Option("--out", "-o", metavar="FILE", help=what)
+
+
+@allometry.command("fit")
+def fit_allometry(
+    felled: Annotated[Path, typer.Argument(help="A table of felled trees.")],
+    out: Annotated[Path | None, _out("Save the equations (.json).")] = None,
+    component: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="A column of dry kg; repeatable.")
+    ] = None,
+    predictors: Annotated[
+        list[str] | None,
+        typer.Option(metavar="X[+X]", help="A candidate, such as dbh+height; repeatable."),
+    ] = None,
+    species: Annotated[str | None, typer.Option(metavar="NAME", help="Only this species.")] = None,
+    carbon: Carbon = None,
+    column: Columns = None,
+    plot: Plot = None,
+) -> None:
+    """Fit log-log equations to felled trees, and compare the candidate predictors.
+
+    The table has dbh (cm); if measured, height (m), dcb and d05 (diameters at crown base and half
+    height, cm) and volume (m3); and dry kg in columns such as stem_wood, stem_bark, branches,
+    foliage and roots.
+    """
+    from geocarbon.workflow.allometry import fit_allometry
+
+    fitted = fit_allometry(
+        felled,
+        out=out,
+        components=component,
+        predictors=predictors,
+        species=species,
+        carbon_fractions=_fractions(carbon),
+        columns=_pairs(column),
+        plot=plot,
+    )
+    fitted["equation"] = fitted["component"] + ": " + fitted["predictors"]
+    fitted.loc[fitted["chosen"], "equation"] += " *"
+    formats = {"b0": ".3f", "b1": ".3f", "b2": ".3f", "adj_r2": ".3f", "aic": ".1f"}
+    shown = fitted.rename(columns={"correction_factor": "CF"})
+    _show(
+        "ln kg = b0 + b1 ln x1 + b2 ln x2 (* chosen)", shown, ["equation"], formats | {"CF": ".4f"}
+    )
+    _say_written(out, plot)
+
+
+@allometry.command("apply")
+def apply_allometry(
+    trees: Annotated[Path, typer.Argument(help="A table or point layer of living trees.")],
+    equations: Annotated[
+        str, typer.Option(metavar="black-pine|FILE", help="The published set, or a fitted one.")
+    ],
+    out: Annotated[Path | None, _out("Write each tree's masses (.csv, .gpkg).")] = None,
+    summary: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the sums by class and component (.csv)."),
+    ] = None,
+    area: Annotated[
+        float | None, typer.Option(metavar="HA", help="The area the trees stand on.")
+    ] = None,
+    age: Annotated[float | None, typer.Option(metavar="YEARS", help="The stand's age.")] = None,
+    carbon: Carbon = None,
+    column: Columns = None,
+    plot: Plot = None,
+) -> None:
+    """Biomass and carbon by component for a tree list, with allocation, BCEF and accumulation.
+
+    The list has dbh (cm) and, if measured, height, dcb, d05, volume, volume_ub, volume_increment
+    and social_class.
+    """
+    from geocarbon.workflow.allometry_stand import tree_biomass
+
+    stand = tree_biomass(
+        trees,
+        equations,
+        out=out,
+        summary=summary,
+        area_ha=area,
+        age=age,
+        carbon_fractions=_fractions(carbon),
+        columns=_pairs(column),
+        plot=plot,
+    ).stand
+    _show_stand(stand)
+    _say_written(out, summary, plot)
+
+
+def _show_stand(stand: "pd.DataFrame") -> None:
+    suffix, unit = ("t_ha", "t/ha") if "trees_ha" in stand else ("t", "t")
+    names = {
+        f"biomass_{suffix}": "biomass",
+        f"carbon_{suffix}": "carbon",
+        "share_of_stand": "share",
+    }
+    stand = stand.rename(columns=names | {"bcef_t_m3": "BCEF", "ccef_t_m3": "CCEF"})
+    formats = {"biomass": ".2f", "carbon": ".2f", "share": ".1%", "BCEF": ".4f", "CCEF": ".4f"}
+    whole = stand["social_class"] == "all"
+    _show(f"All {stand['trees'].iloc[0]} trees ({unit})", stand[whole], ["component"], formats)
+    if not whole.all():
+        totals = stand[~whole & (stand["component"] == "total")]
+        _show(f"By social class ({unit})", totals, ["social_class"], {"trees": "d"} | formats)
+    for kind in ("mean", "current"):
+        if (column := f"{kind}_biomass_{suffix}_yr") in stand:
+            wood = stand.dropna(subset=column).iloc[0]
+            console.say(
+                f"{kind.capitalize()} accumulation of {wood['component']}: {wood[column]:.3f} {unit} "
+                f"a year, with {wood[f'{kind}_carbon_{suffix}_yr']:.3f} {unit} of carbon"
+            )
+
+
+@yields.command("fit")
+def fit_yield(
+    yield_table: Annotated[Path, typer.Argument(help="A table with a row for each age and class.")],
+    out: Annotated[Path | None, _out("Save the curves (.json) or their table (.csv).")] = None,
+    species: Species = None,
+    site_class: SiteClass = None,
+    table: Table = None,
+    shape: Shape = None,
+    site_index_age: Annotated[
+        float, typer.Option(metavar="YEARS", help="The age at which top height is the site index.")
+    ] = 100,
+    column: Columns = None,
+    plot: Plot = None,
+) -> None:
+    """Fit Chapman-Richards and increment curves to a yield table.
+
+    The table has age and any of top_height, mean_height, dbh, circumference, volume,
+    total_production, current_increment and mean_increment; species and site_class tell its series
+    apart.
+    """
+    from geocarbon.workflow.yields import fit_yield_curves
+
+    curves = fit_yield_curves(
+        yield_table,
+        out=out,
+        species=species,
+        site_class=site_class,
+        table=table,
+        shape=shape,
+        site_index_age=site_index_age,
+        columns=_pairs(column),
+        plot=plot,
+    )
+    for form, title, names in (
+        ("chapman_richards", "A (1 - exp(-k age))^p", ("A", "k", "p")),
+        ("increment", "scale age^b exp(-c age)", ("scale", "b", "c")),
+    ):
+        if (rows := curves["form"] == form).any():
+            formats = dict.fromkeys(names, ".4g") | {"rmse": ".2f"}
+            _show(title, curves[rows], ["table", "species", "site_class", "variable"], formats)
+    _say_written(out, plot)
+
+
+@yields.command("fixation")
+def fixation(
+    source: Annotated[Path, typer.Argument(help="A yield table, or curves saved as .json.")],
+    out: Annotated[Path | None, _out("Write a row for each year (.csv).")] = None,
+    species: Species = None,
+    site_class: SiteClass = None,
+    table: Table = None,
+    rotation: Annotated[
+        int | None, typer.Option(metavar="YEARS", help="Its length.", show_default="the table's")
+    ] = None,
+    mix: Annotated[
+        bool, typer.Option("--mix", help="Add the mean weighted by French standing volume.")
+    ] = False,
+    shape: Shape = None,
+    density: Annotated[
+        float | None, typer.Option(metavar="T/M3", help="Your own wood density.")
+    ] = None,
+    carbon: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Your own carbon fraction.")
+    ] = None,
+    column: Columns = None,
+    plot: Plot = None,
+) -> None:
+    """Biomass and yearly carbon fixation of the mean tree over a rotation."""
+    from geocarbon.workflow.yields_fixation import carbon_fixation
+
+    years = carbon_fixation(
+        source,
+        out=out,
+        species=species,
+        site_class=site_class,
+        table=table,
+        rotation=rotation,
+        mix=mix,
+        shape=shape,
+        density=density,
+        carbon_fraction=carbon,
+        columns=_pairs(column),
+        plot=plot,
+    )
+    keys = [key for key in ("table", "species", "site_class") if key in years]
+    formats = {
+        "age": "d",
+        "volume_m3": ".3f",
+        "biomass_t": ".3f",
+        "carbon_t": ".3f",
+        "t C/yr": ".4f",
+    }
+    last = years.groupby(keys, sort=False).tail(1).rename(columns={"fixation_t_yr": "t C/yr"})
+    _show("The mean tree in the rotation's last year", last, keys, formats)
+    _say_written(out, plot)
+
+
+@app.command("species")
+def species(
+    species_set: Annotated[str, typer.Argument(metavar="[nordic|europe]")] = "nordic",
+    file: Annotated[
+        Path | None,
+        typer.Option("--file", metavar="FILE", help="Add the species of your own file."),
+    ] = None,
+    out: Annotated[Path | None, _out("Write the list (.csv).")] = None,
+) -> None:
+    """List the species of a set, with the source of each of their models."""
+    from geocarbon.workflow.species import list_species
+
+    for (name, latin), rows in list_species(species_set, file, out=out).groupby(
+        ["species", "latin"], sort=False
+    ):
+        console.say(f"{name} ({latin})" if latin.casefold() != name.casefold() else name)
+        for row in rows.itertuples():
+            proxy = f"; proxy, made for {row.proxy}" if row.proxy else ""
+            console.say(f"  {row.model:10} {row.source} (confidence: {row.confidence}{proxy})")
+            if row.details:
+                console.say(f"  {'':10} {row.details}")
+    _say_written(out)
+
+
+def _pairs(texts: list[str] | None) -> dict[str, str]:
+    if bad := [text for text in texts or () if "=" not in text]:
+        raise typer.BadParameter(f"{bad[0]!r} is not like dbh=Diameter.", param_hint="--column")
+    pairs = (text.split("=", 1) for text in texts or ())
+    return {ours.strip().lower(): yours for ours, yours in pairs}
+
+
+def _fractions(texts: list[str] | None) -> dict[str, float]:
+    parts = (text.rpartition("=") for text in texts or ())
+    try:
+        return {name.strip() or "*": float(share.replace(",", ".")) for name, _, share in parts}
+    except ValueError as error:
+        raise typer.BadParameter("Write 0.51, or foliage=0.52.", param_hint="--carbon") from error
+
+
+def _show(title: str, frame: "pd.DataFrame", keys: list[str], formats: Mapping[str, str]) -> None:
+    """Print the columns that the frame has, with the `keys` joined as each row's name."""
+    keys = [key for key in keys if key in frame and frame[key].ne("").any()]
+    formats = {name: style for name, style in formats.items() if name in frame}
+    rows = [
+        [
+            ", ".join(filter(None, (row[key] for key in keys))),
+            *(format(row[n], style) if row[n] == row[n] else "" for n, style in formats.items()),
+        ]
+        for row in frame.head(_MOST_ROWS).to_dict("records")
+    ]
+    console.show_table(title, [", ".join(keys).replace("_", " "), *formats], rows)
+    if len(frame) > _MOST_ROWS:
+        console.say(f"and {len(frame) - _MOST_ROWS} more rows")
+
+
+def _say_written(*paths: Path | None) -> None:
+    if written := [str(path) for path in paths if path is not None]:
+        console.say(f"Wrote {', '.join(written)}")

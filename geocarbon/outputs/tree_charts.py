@@ -67,7 +67,9 @@ def allocation_chart(stand: pd.DataFrame) -> Figure:
     colours = _colours(parts["component"].nunique())
     for axes, column, scale in ((stocks, mass, 1), (shares, "share_of_class", 100)):
         bottom = np.zeros(len(classes))
-        for (component, rows), colour in zip(parts.groupby("component", sort=False), colours, strict=True):
+        for (component, rows), colour in zip(
+            parts.groupby("component", sort=False), colours, strict=True
+        ):
             values = rows[column].to_numpy() * scale
             axes.bar(classes, values, 0.7, bottom, color=colour, label=_plain(str(component)))
             bottom = bottom + values
@@ -105,9 +107,13 @@ def fixation_chart(years: pd.DataFrame) -> Figure:
         "fixation_t_yr": "fixed by the mean tree (t C/yr)",
         "fixation_per_t_biomass": "fixed per t of final biomass (t C/yr)",
     }
-    figure, panels = _panels(3, "Carbon fixation (dotted: outside the table or the equation's range)")
+    figure, panels = _panels(
+        3, "Carbon fixation (dotted: outside the table or the equation's range)"
+    )
     series = years.groupby(["table", "species", "site_class"], sort=False)
-    for ((table, species, site_class), rows), colour in zip(series, _colours(len(series)), strict=True):
+    for ((table, species, site_class), rows), colour in zip(
+        series, _colours(len(series)), strict=True
+    ):
         doubted = rows["too_small"] | rows["before_table"] | rows["after_table"]
         name = _plain(ClassCurves(table, species, site_class, {}).label)
         for axes, column in zip(panels, labels, strict=True):

@@ -50,3 +50,18 @@ class Allometry:
         ln_d = np.log(np.where(too_thin, 1.0, d - self.threshold_cm))
         ln_kg = b0 + b_d * d / (d + self.k) + b_lnd * ln_d + b_h * h + b_lnh * np.log(h)
         return np.where(too_thin, 0.0, np.exp(ln_kg))
+
+    def log_sd(self, d_cm: float, h_m: float) -> Floats:
+        """The standard deviation of each term's logarithm for one tree, from the covariance."""
+        if self.covariance is None:
+            return np.zeros(len(self.labels))
+        terms, size = self.parameters.shape
+        blocks = self.covariance.reshape(terms, size, terms, size)
+        design = self.design(np.array([d_cm]), np.array([h_m]))[0]
+        return np.sqrt(np.maximum(np.einsum("ji,jijk,jk->j", design, blocks, design), 0.0))
+
+    def design(self, d_cm: Floats, h_m: Floats) -> Floats:
+        """What each coefficient multiplies: trees x terms x COEFFICIENTS."""
+        d, h = d_cm[:, None], h_m[:, None]
+        columns = (1.0, d / (d + self.k), np.log(d - self.threshold_cm), h, np.log(h))
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)

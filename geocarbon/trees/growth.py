@@ -16,6 +16,7 @@ BREAST_HEIGHT_M = 1.3
 YOUNGEST_AGE = 5.0
 STEMS_RANGE = (200.0, 5000.0)
 MOST_INCREMENT_CM = 1.0
+_H40_RANGE_M = (5.0, 27.5)  # Norway's classes 6 to 26
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Growth(ABC):
     @abstractmethod
     def increment_exponents(self) -> tuple[float, float, float]:
         """The powers of dominant height, stems per hectare and diameter in the increment."""
+
+    @property
+    @abstractmethod
+    def site_range_m(self) -> tuple[float, float]:
+        """The site indices that the model was made for."""
 
     def diameter_increment_cm(
         self, d: ArrayLike, hdom: ArrayLike, stems: ArrayLike, age: ArrayLike, site_index: ArrayLike
@@ -99,6 +105,11 @@ class NordicGrowth(Growth):
     def increment_exponents(self) -> tuple[float, float, float]:
         return self.blingsmo[1], self.blingsmo[3], self.blingsmo[5]
 
+    @property
+    def site_range_m(self) -> tuple[float, float]:
+        low, high = self.site_index_of(_H40_RANGE_M, 40.0)
+        return low, high
+
 
 @dataclass(frozen=True)
 class SiteCurves:
@@ -124,6 +135,13 @@ class SiteCurves:
     diameter_p: float
     diameter_a: float
     diameter_q: float
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether every parameter that must be positive is so."""
+        sizes = (self.site_age, self.lowest_site_m, self.diameter_cm)
+        shapes = (self.height_k, self.height_p, self.diameter_k, self.diameter_p)
+        return min(*sizes, *shapes) > 0 and self.lowest_site_m <= self.highest_site_m
 
     def _nearest(self, site_m: ArrayLike) -> tuple[Floats, Floats]:
         """The nearest site within the table, in metres and as s."""
@@ -174,6 +192,12 @@ class YieldGrowth(Growth):
     @property
     def increment_exponents(self) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0
+
+    @property
+    def site_range_m(self) -> tuple[float, float]:
+        sites = (self.curves.lowest_site_m, self.curves.highest_site_m)
+        low, high = self.curves.height(self.index_age, sites)
+        return low, high
 
 
 def richards(age: ArrayLike, asymptote: ArrayLike, k: ArrayLike, p: ArrayLike) -> Floats:

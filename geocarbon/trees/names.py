@@ -53,6 +53,12 @@ def find_taxon(text: str) -> Taxon | None:
     return _by_name(fold(text)) or _codes().get(fold(text).replace(" ", ""))
 
 
+def same_tree(first: str, second: str) -> bool:
+    """Whether two texts are one name, or two names of one tree."""
+    taxon = find_taxon(first)
+    return fold(first) == fold(second) or (taxon is not None and taxon is find_taxon(second))
+
+
 def is_code(text: str) -> bool:
     """Whether `text` is recognised only as an abbreviation, which another list may use otherwise."""
     return find_taxon(text) is not None and _by_name(fold(text)) is None

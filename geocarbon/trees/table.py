@@ -12,6 +12,7 @@ from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.grid import Floats, Ints
 from geocarbon.io.tables import id_key
 from geocarbon.trees.names import Taxon, find_taxon, fold, is_code, known_names
+from geocarbon.trees.site_index import CODE_AGE
 from geocarbon.trees.species import Species
 
 CATCH_ALL = "*"
@@ -92,18 +93,39 @@ class SpeciesTable:
 
     def warn_outside_range(self, index: Ints, dbh_cm: Floats, place: str) -> None:
         """Warn of trees that are thinner or thicker than any their equations were fitted to."""
-        found = []
-        for position, one in enumerate(self.species):
-            if one.allometry.dbh_range_cm:
-                low, high = one.allometry.dbh_range_cm
-                own = dbh_cm[index == position]
-                if outside := np.count_nonzero((own < low) | (own > high)):
-                    found.append(f"{outside} of {len(own)} {one.name} ({low:g} to {high:g} cm)")
-        if found:
+        ranges = [one.allometry.dbh_range_cm for one in self.species]
+        if found := self._outside(index, dbh_cm, ranges, "cm"):
             notes.warn(
                 f"{place}: trees lie outside the diameters that their biomass equations were "
-                f"fitted to, so their masses are extrapolated: {'; '.join(found)}."
+                f"fitted to, so their masses are extrapolated: {found}."
             )
+
+    def warn_of_site_index(self, index: Ints, site_index: Floats, place: str) -> None:
+        """Say how site indices are read, unless as H40, and warn of those beyond the curves."""
+        used = [self.species[position] for position in np.unique(index[index >= 0])]
+        for age in sorted({one.growth.index_age for one in used} - {CODE_AGE}):
+            names = listed(one.name for one in used if one.growth.index_age == age)
+            notes.assume(
+                f"{place}: the site index of {names} is read as the dominant height in metres at "
+                f"age {age:g}. If yours refers to another age, set site_index_age."
+            )
+        ranges = [one.growth.site_range_m for one in self.species]
+        if found := self._outside(index, site_index, ranges, "m"):
+            notes.warn(
+                f"{place}: site indices lie outside those that the growth curves were made for, "
+                f"so growth is extrapolated: {found}. Check that they are heights, not classes."
+            )
+
+    def _outside(
+        self, index: Ints, values: Floats, ranges: Sequence[tuple[float, float] | None], unit: str
+    ) -> str:
+        found = []
+        for position, limits in enumerate(ranges):
+            own = values[index == position]
+            if limits and (count := np.count_nonzero((own < limits[0]) | (own > limits[1]))):
+                span = f"{limits[0]:.3g} to {limits[1]:.3g} {unit}"
+                found.append(f"{count} of {len(own)} {self.names[position]} ({span})")
+        return "; ".join(found)
 
     def _map(self, code: str, name: str) -> None:
         target = self._named(name) or self._stand_in(find_taxon(name))
