@@ -9,8 +9,9 @@ from geocarbon.compiled import kernel
 from geocarbon.disturbance.vertices import regression, remove, spread, squared_error
 from geocarbon.grid import Floats, Ints
 
-# Earth Engine cannot tell smaller p-values apart, so among such fits the fullest one wins.
-_SMALLEST_P = 1e-16
+# The original takes 1 - probability in single precision, where smaller p-values are all equal.
+# Among such fits the fullest wins, and Earth Engine's output shows the same.
+_SMALLEST_P = 2.0**-25
 
 
 @kernel

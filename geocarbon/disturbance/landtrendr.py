@@ -75,7 +75,11 @@ def _segment_all(
     most = settings.max_segments + 1
     room = most + settings.vertex_overshoot
     all_x, all_y = np.empty(len(years)), np.empty(len(years))
-    candidates, ints, floats = np.empty(room, np.int64), np.empty(room + 1, np.int64), np.empty(room)
+    candidates, ints, floats = (
+        np.empty(room, np.int64),
+        np.empty(room + 1, np.int64),
+        np.empty(room),
+    )
     # Row k of these describes the model with k vertices.
     vertices, levels = np.empty((most + 1, most), np.int64), np.empty((most + 1, most))
     p_values = np.empty(most + 1)

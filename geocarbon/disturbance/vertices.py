@@ -25,21 +25,17 @@ def spread(values: Floats, count: int) -> float:
 
 @kernel
 def despike(y: Floats, threshold: float) -> None:
-    """Pull in, worst first, the points whose two neighbours agree. A threshold of 1 does nothing.
-
-    As in Earth Engine, the round that finds no spike above the threshold still treats its worst.
-    """
-    score, rounds = 1.0, 0
-    while score > threshold and rounds < 10 * len(y):
-        score, worst = 0.0, 0
+    """Pull in, worst first, points whose neighbours agree. A threshold of 1 does nothing."""
+    for _ in range(10 * len(y)):
+        score, worst = threshold, 0
         for i in range(1, len(y) - 1):
             step = max(abs(y[i] - y[i - 1]), abs(y[i] - y[i + 1]))
             excess = step - abs(y[i + 1] - y[i - 1])
             if excess > score * step:
                 score, worst = excess / step, i
-        if worst:
-            y[worst] += score * ((y[worst - 1] + y[worst + 1]) / 2 - y[worst])
-        rounds += 1
+        if not worst:
+            return
+        y[worst] += score * ((y[worst - 1] + y[worst + 1]) / 2 - y[worst])
 
 
 @kernel
@@ -106,7 +102,11 @@ def find_vertices(x: Floats, y: Floats, vertices: Ints, splits: Ints, errors: Fl
         if errors[worst] <= exact:
             break
         for i in range(count, worst + 1, -1):
-            vertices[i], errors[i - 1], splits[i - 1] = vertices[i - 1], errors[i - 2], splits[i - 2]
+            vertices[i], errors[i - 1], splits[i - 1] = (
+                vertices[i - 1],
+                errors[i - 2],
+                splits[i - 2],
+            )
         vertices[worst + 1] = splits[worst]
         count += 1
         for half in range(worst, worst + 2):
