@@ -155,7 +155,7 @@ def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> None:
         known = np.isfinite(block)
         stored = np.where(known, block, raster.nodata).astype(raster.dtypes[0])
         raster.write(stored, window=window)
-        for band in np.flatnonzero(known.any(axis=(1, 2))):
+        for band in np.flatnonzero(known.any(axis=(1, 2))).tolist():
             values = stored[band][known[band]].astype(float)
             parts[band].append(
                 (len(values), values.min(), values.max(), values.mean(), values.var())

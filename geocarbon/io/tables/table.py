@@ -211,7 +211,7 @@ class Table:
 
     def _typed(self, column: str) -> pd.Series:
         texts = self._texts(column)
-        as_given = pd.Series(np.where(texts == "", None, texts)).infer_objects()
+        as_given = pd.Series([text or None for text in texts])
         lines = "\n".join(texts)
         if _SPOILT_AS_NUMBER.search(lines):
             return as_given

@@ -2,7 +2,8 @@
 
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
@@ -28,7 +29,8 @@ def is_workbook(path: Path) -> bool:
 
 def read_sheet(path: Path, sheet: str | None, expect: Sequence[str]) -> tuple[Rows, str]:
     """The rows of the named sheet, or of the first that fits `expect` best; and a name for it."""
-    sheets = _read_sheets(path, sheet)
+    with _opened(path) as book:
+        sheets = {name: _rows(book, name) for name in _sheet_names(book, sheet, path)}
     filled = {name: rows for name, rows in sheets.items() if any(map(any, rows))}
     if not filled:
         return [], str(path)
@@ -41,12 +43,18 @@ def read_sheet(path: Path, sheet: str | None, expect: Sequence[str]) -> tuple[Ro
     return filled[chosen], f"{path}, sheet {chosen!r}" if sheet or len(filled) > 1 else str(path)
 
 
-def _read_sheets(path: Path, sheet: str | None) -> dict[str, Rows]:
+def sheet_names(path: Path) -> list[str]:
+    """The sheets that are not hidden."""
+    with _opened(path) as book:
+        return _sheet_names(book, None, path)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[CalamineWorkbook]:
     try:
         _check_extent(path)
         with path.open("rb") as file:
-            book = CalamineWorkbook.from_filelike(file)
-        return {name: _rows(book, name) for name in _sheet_names(book, sheet, path)}
+            yield CalamineWorkbook.from_filelike(file)
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # a panic of the reader is no Exception
