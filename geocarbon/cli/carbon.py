@@ -1,5 +1,108 @@
-"""Commands."""
+"""The `change` and `soil` commands."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from geocarbon.cli import console
+
 app = typer.Typer()
+
+
+class SoilVersion(StrEnum):
+    yasso15 = "yasso15"
+    yasso20 = "yasso20"
+    yasso07 = "yasso07"
+
+
+class SpinUp(StrEnum):
+    paper = "paper"
+    managed = "managed"
+
+
+Out = Annotated[Path, typer.Option("--out", "-o", help="The CSV file to write.")]
+Weather = Annotated[Path, typer.Option(help="A yearly, monthly or daily weather table.")]
+Version = Annotated[SoilVersion, typer.Option(case_sensitive=False, help="The version of Yasso.")]
+
+
+@app.command()
+def change(
+    cells: Annotated[Path, typer.Argument(help="A table with a row for each cell or stand.")],
+    climate: Weather,
+    out: Out,
+    model: Version = SoilVersion.yasso15,
+    spin_up: Annotated[SpinUp, typer.Option(help="How the old soil is built up.")] = SpinUp.paper,
+    rotation: Annotated[
+        int | None, typer.Option(help="Years between past fellings, for the managed spin-up.")
+    ] = None,
+    woody: Annotated[bool, typer.Option("--woody", help="Give woody litter its diameter.")] = False,
+    baselines: Annotated[
+        str | None,
+        typer.Option(metavar="FILE|paper", help="Soil baselines by species and site index."),
+    ] = None,
+    min_loss: Annotated[
+        float, typer.Option(min=0, help="A smaller loss of biomass (Mg/ha) is no disturbance.")
+    ] = 0.0,
+    trust_map: Annotated[
+        bool, typer.Option("--trust-map", help="A disturbance_year counts even if biomass rose.")
+    ] = False,
+    species_set: Annotated[str, typer.Option(help="nordic or europe.")] = "nordic",
+    species_file: Annotated[Path | None, typer.Option(help="Species of your own.")] = None,
+) -> None:
+    """Yearly change of every carbon pool, from a table of two surveys.
+
+    The table has species, site_index, age (at the first survey), year_0 and year_1; d_0 (cm), h_0
+    and hdom_0 (m) and biomass_0 (Mg/ha); and those four again with _1. It may have height_slope,
+    disturbance_year, natural and area_ha.
+    """
+    from geocarbon.workflow.change import carbon_change, mean_changes
+
+    result = carbon_change(
+        cells,
+        climate,
+        out,
+        model=model.value,
+        spin_up=spin_up.value,
+        rotation=rotation,
+        woody=woody,
+        baselines=baselines,
+        min_loss=min_loss,
+        trust_map=trust_map,
+        species_set=species_set,
+        species_file=species_file,
+    )
+    rows = [(name, f"{value:+.3f}") for name, value in mean_changes(result).items()]
+    console.show_table(f"Mean of {len(result)} rows", ("Result", "Mg C/ha/yr"), rows)
+    console.say(
+        "Dead carbon is modelled, and rests on an old soil that nobody measured: the two totals "
+        f"show how much that matters.\nWrote {out}"
+    )
+
+
+@app.command()
+def soil(
+    litter: Annotated[Path, typer.Argument(help="A table of yearly litter: year, A, W, E, N.")],
+    climate: Weather,
+    out: Out,
+    model: Version = SoilVersion.yasso15,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="empty|steady|A,W,E,N,H",
+            help="The soil before the first year.",
+            show_default="empty",
+        ),
+    ] = None,
+    diameter: Annotated[float, typer.Option(min=0, help="The litter's diameter in cm.")] = 0.0,
+) -> None:
+    """Soil carbon year by year, from litter alone (Yasso).
+
+    The litter is carbon, in any one unit. The table may also have H, an id for several places,
+    and a diameter (cm) for several sizes of litter in a year.
+    """
+    from geocarbon.workflow.soil import soil_carbon
+
+    result = soil_carbon(litter, climate, out, model=model.value, start=start, diameter=diameter)
+    console.say(f"Wrote the soil carbon of {result.year.min()} to {result.year.max()} to {out}")

@@ -1,0 +1,1 @@
+"""The chain again, compiled to run many parameter draws at once."""

@@ -1,0 +1,160 @@
+"""Parameter draws for the bootstrap. Each draw holds for every cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geocarbon.grid import Floats
+from geocarbon.inventory import Model, ModelSet
+from geocarbon.soil.parameters import copula_correlation, from_normal_scores, is_valid
+from geocarbon.soil.yasso import Yasso, Yasso15
+from geocarbon.trees.species import Species
+
+# The area-based models come in the order of `StratumModels`.
+AREA_MODELS = ("diameter", "dominant_height", "biomass", "mean_height")
+SOURCES = (*AREA_MODELS, "allometry", "soil")
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Parameters with the draw first. Short rows are filled up with zeros."""
+
+    coefficients: Floats  # (draw, stratum, area model, coefficient)
+    allometry: Floats  # (draw, species, term, coefficient)
+    yasso: Floats  # (draw, 35)
+
+    def __len__(self) -> int:
+        return len(self.yasso)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The models whose parameters can be drawn. `yasso` is None if there is no soil to model."""
+
+    models: ModelSet
+    species: Sequence[Species]
+    yasso: Yasso | None
+    posterior: Floats | None
+    seed: int
+
+    @property
+    def included(self) -> tuple[str, ...]:
+        """The sources of error whose distribution is known."""
+        known = {
+            "allometry": any(one.allometry.covariance is not None for one in self.species),
+            "soil": self.yasso is not None
+            and (self.posterior is not None or isinstance(self.yasso, Yasso15)),
+        }
+        return tuple(source for source in SOURCES if known.get(source, True))
+
+    @property
+    def not_included(self) -> list[str]:
+        """A sentence for each model that the standard errors leave out."""
+        left_out = []
+        if names := [one.name for one in self.species if one.allometry.covariance is None]:
+            left_out.append(
+                f"The allometry of {', '.join(names)} is not included: its covariance is not "
+                "published. Give `allometry_covariance` or `felled_trees` under [uncertainty]."
+            )
+        if self.yasso is not None and "soil" not in self.included:
+            left_out.append(
+                f"The soil model {type(self.yasso).__name__} is not included: no sample of its "
+                "parameters is at hand. Give one as `posterior` under [uncertainty]."
+            )
+        return left_out
+
+    def draw(self, count: int, sources: Sequence[str]) -> Draws:
+        """`count` draws of `sources`; all other models keep their estimates."""
+        return Draws(
+            self._coefficients(count, sources),
+            self._allometry(count, "allometry" in sources),
+            self._yasso(count, "soil" in sources),
+        )
+
+    def each_alone(self, count: int) -> Draws:
+        """`count` draws of each included source by itself, one source after another."""
+        parts = [vars(self.draw(count, [source])).values() for source in self.included]
+        return Draws(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def _stream(self, source: str, *key: int) -> np.random.Generator:
+        # A stream of its own for each model, so that adding one leaves the others' draws alone.
+        return np.random.default_rng([self.seed, SOURCES.index(source), *key])
+
+    def _coefficients(self, count: int, sources: Sequence[str]) -> Floats:
+        strata = self.models.models
+        drawn = np.zeros((count, len(strata), len(AREA_MODELS), widest(self.models)))
+        for stratum, models in enumerate(strata):
+            for position, (source, model) in enumerate(zip(AREA_MODELS, models, strict=True)):
+                covariance = model.covariance if source in sources else None
+                values = normal(
+                    self._stream(source, stratum), count, model.coefficients, covariance
+                )
+                values[:, 0] += _back_transformation(model)
+                drawn[:, stratum, position, : values.shape[1]] = values
+        return drawn
+
+    def _allometry(self, count: int, varied: bool) -> Floats:
+        terms, width = np.max([one.allometry.parameters.shape for one in self.species], axis=0)
+        drawn = np.zeros((count, len(self.species), terms, width))
+        for position, one in enumerate(self.species):
+            equations = one.allometry
+            # By name, so that species which share equations share their error.
+            rng = self._stream("allometry", *equations.name.encode())
+            covariance = equations.covariance if varied else None
+            values = normal(rng, count, equations.parameters.ravel(), covariance)
+            drawn[:, position, : len(equations.parameters)] = values.reshape(count, -1, width)
+        return drawn
+
+    def _yasso(self, count: int, varied: bool) -> Floats:
+        if not varied:
+            return np.tile((self.yasso or Yasso15()).parameters, (count, 1))
+        rng = self._stream("soil")
+        if self.posterior is not None:
+            return self.posterior[np.resize(rng.permutation(len(self.posterior)), count)]
+        return yasso15_draws(rng, count)
+
+
+def widest(models: ModelSet) -> int:
+    """The most coefficients that any model has; the mean-height model is given room for T."""
+    return max(3, *(len(model.coefficients) for part in models.models for model in part))
+
+
+def _back_transformation(model: Model) -> float:
+    return model.s2 / 2 if model.log else 0.0
+
+
+def yasso15_draws(rng: np.random.Generator, count: int) -> Floats:
+    """Valid Yasso15 vectors from the copula."""
+    correlation = copula_correlation()
+    centre = np.zeros(len(correlation))
+    drawn = from_normal_scores(normal(rng, count, centre, correlation))
+    while (invalid := ~is_valid(drawn)).any():
+        drawn[invalid] = from_normal_scores(normal(rng, invalid.sum(), centre, correlation))
+    return drawn
+
+
+def normal(rng: np.random.Generator, count: int, mean: Floats, covariance: Floats | None) -> Floats:
+    """(count, len(mean)) normal draws; the mean itself if there is no covariance.
+
+    Where there are enough draws, they are adjusted to have exactly that mean and covariance. That
+    takes most of the chance out of a standard error.
+    """
+    drawn = np.tile(np.asarray(mean, float), (count, 1))
+    if covariance is None or not len(free := np.flatnonzero(np.diag(covariance) > 0)):
+        return drawn
+    scores = rng.standard_normal((count, len(free)))
+    if count > 2 * len(free):
+        scores -= scores.mean(axis=0)
+        scores = np.linalg.solve(_root(scores.T @ scores / (count - 1)), scores.T).T
+    spread = np.sqrt(np.diag(covariance)[free])
+    drawn[:, free] += (
+        scores @ _root(covariance[np.ix_(free, free)] / np.outer(spread, spread)) * spread
+    )
+    return drawn
+
+
+def _root(matrix: Floats) -> Floats:
+    """The symmetric square root: it is unique, so a seed means the same on every machine."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

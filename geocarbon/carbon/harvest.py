@@ -1,0 +1,105 @@
+"""Which cells were disturbed, and their stands just before and just after the event."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geocarbon.carbon.cells import BASE_MORTALITY, Living, Sites, Survey
+from geocarbon.grid import Array, Bools, Floats, Ints
+from geocarbon.inventory import D_FLOOR_CM, H_FLOOR_M
+from geocarbon.trees.growth import MOST_INCREMENT_CM, STEMS_RANGE
+from geocarbon.trees.species import Species
+
+STEM_LEFT_SHARE = 0.05
+# Newton's steps to undo a year's growth: within 1e-5 cm even for the thinnest trees.
+INVERSE_STEPS = 3
+
+
+@dataclass(frozen=True)
+class HarvestRules:
+    """When a cell counts as disturbed. The defaults are the paper's: whenever biomass fell."""
+
+    min_loss: float = 0.0  # Mg/ha of dry biomass between the surveys
+    trust_map: bool = False  # also where the map has an event and the scans show no loss
+
+    def lost(self, first: Survey, second: Survey) -> Bools:
+        return first.biomass - second.biomass > self.min_loss
+
+    def event_step(self, sites: Sites, first: Survey, second: Survey, years: int) -> Ints:
+        """Years from the first survey to each cell's disturbance; 0 if it had none."""
+        disturbed = self.lost(first, second) | (self.trust_map & (sites.mapped_step > 0))
+        return np.where(disturbed, step_if_disturbed(sites.mapped_step, years), 0)
+
+
+def step_if_disturbed(mapped_step: Ints, years: int) -> Ints:
+    return np.where(mapped_step > 0, mapped_step, (years + 1) // 2)
+
+
+def mortality(
+    surveys: tuple[Survey, Survey], trees: tuple[Living, Living], disturbed: Bools, years: int
+) -> Floats:
+    """The yearly share of stems that died: from the fall in their number, else the base rate."""
+    stems_before = trees[0].stems(surveys[0].biomass)
+    # A loss too small to be a disturbance is noise, and must not return as dead trees.
+    stems_after = trees[1].stems(np.maximum(surveys[1].biomass, surveys[0].biomass))
+    fell = (stems_after < stems_before) & ~disturbed
+    survived = np.divide(stems_after, stems_before, out=np.ones(len(fell)), where=fell)
+    return np.where(fell, 1 - survived ** (1 / years), BASE_MORTALITY)
+
+
+def before_event(
+    species: Species, sites: Sites, first: Survey, stems: Floats, age: Ints, step: Ints
+) -> Floats:
+    """The stocks (cells, 8) of the first survey's stand, grown for `step` years."""
+    d, hdom, stems = first.d.copy(), first.hdom.copy(), stems.copy()
+    for year in range(step.max()):
+        now = np.flatnonzero(year < step)
+        site, at = sites.site_index[now], age[now] + year
+        d[now] += species.growth.diameter_increment_cm(d[now], hdom[now], stems[now], at, site)
+        hdom[now] += _height_gain(species, at, site)
+        stems[now] *= 1 - BASE_MORTALITY
+    return _stocks(species, sites, first, d, hdom, stems)
+
+
+def after_event(
+    species: Species, sites: Sites, second: Survey, stems: Floats, step: Ints, years: int
+) -> Floats:
+    """The stocks (cells, 8) of the second survey's stand, taken back to the year `step`."""
+    d, hdom, stems = second.d.copy(), second.hdom.copy(), stems.copy()
+    for year in reversed(range(step.min(), years)):
+        now = np.flatnonzero(year >= step)
+        site, at = sites.site_index[now], sites.age[now] + year
+        hdom[now] = np.maximum(hdom[now] - _height_gain(species, at, site), H_FLOOR_M)
+        stems[now] /= 1 - BASE_MORTALITY
+        d[now] = _diameter_a_year_ago(species, d[now], hdom[now], stems[now], at, site)
+    stocks = _stocks(species, sites, second, d, hdom, stems)
+    total = stocks.sum(axis=1)
+    heavier = total > second.biomass
+    stocks[heavier] *= (second.biomass[heavier] / total[heavier])[:, None]
+    return stocks
+
+
+def _height_gain(species: Species, age: Array, site_index: Floats) -> Floats:
+    now, next_year = species.growth.height(np.stack([age, age + 1]), site_index)
+    return next_year - now
+
+
+def _diameter_a_year_ago(
+    species: Species, d: Floats, hdom: Floats, stems: Floats, age: Array, site_index: Floats
+) -> Floats:
+    of_hdom, of_stems, power = species.growth.increment_exponents
+    stand = hdom**of_hdom * np.clip(stems, *STEMS_RANGE) ** of_stems
+    factor = species.growth.increment_factor(age, site_index) * stand
+    earlier, thinnest = d, np.maximum(d - MOST_INCREMENT_CM, D_FLOOR_CM)
+    for _ in range(INVERSE_STEPS):
+        increment = np.minimum(factor * earlier**power, MOST_INCREMENT_CM)
+        excess = (earlier + increment - d) / (1 + power * increment / earlier)
+        earlier = np.maximum(earlier - excess, thinnest)
+    return earlier
+
+
+def _stocks(
+    species: Species, sites: Sites, survey: Survey, d: Floats, hdom: Floats, stems: Floats
+) -> Floats:
+    h = np.maximum(survey.h + sites.height_slope * (hdom - survey.hdom), H_FLOOR_M)
+    return species.allometry.masses(d, h) * stems[:, None] / 1000

@@ -1,0 +1,101 @@
+"""The soil at the first survey, which nobody measured: where each cell's spin-up starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geocarbon.carbon.cells import BASE_MORTALITY, groups
+from geocarbon.carbon.litter import RESIDUE, Litter
+from geocarbon.grid import Floats, Ints
+from geocarbon.soil.responses import Responses
+from geocarbon.trees.species import COMPONENTS, Species
+
+SPIN_UPS = ("paper", "managed")
+SITE_CLASSES = np.array([6, 8, 11, 14, 17, 20, 23, 26])
+ROTATION_RANGE = (60, 120)
+
+# What a class's baseline needs of its cells, as area-weighted means: the eight stocks at the
+# first survey, the biomass of both surveys together, and that biomass times the mortality.
+STANDING, DYING = len(COMPONENTS), len(COMPONENTS) + 1
+CLASS_VALUES = len(COMPONENTS) + 2
+
+
+@dataclass(frozen=True)
+class SoilClasses:
+    """The pairs of species and site-index class that occur. Each has one baseline."""
+
+    species: Ints
+    mean_age: Floats
+    rotation: Ints
+    given: Floats | None = None  # (class, AWENH): baselines from a table, not from the litter
+
+
+@dataclass(frozen=True)
+class SpinUps:
+    """The start of the spin-up and the mortality during it, in the order of `SPIN_UPS`."""
+
+    start: Floats  # (spin-up, zone, class, diameter, draw, AWENH)
+    mortality: Floats  # (spin-up, class, draw)
+
+
+def site_classes(species: Sequence[Species], index: Ints, site_index: Floats) -> Ints:
+    """The position in `SITE_CLASSES` of each site index."""
+    h40 = np.empty(len(index))
+    for position, cells in groups(index):
+        h40[cells] = species[position].growth.h40(site_index[cells])
+    return np.searchsorted((SITE_CLASSES[1:] + SITE_CLASSES[:-1]) / 2, h40, side="right")
+
+
+def usual_rotation(mean_age: Floats) -> Ints:
+    """Twice the mean age, as in a forest that has all ages, within what foresters use."""
+    return np.rint(np.clip(2 * mean_age, *ROTATION_RANGE)).astype(np.int64)
+
+
+def spin_ups(classes: SoilClasses, means: Floats, litter: Litter, soil: Responses) -> SpinUps:
+    """Both starts, from the classes' `means` (class, value, draw)."""
+    surveyed = np.full_like(means[:, DYING], BASE_MORTALITY)
+    np.divide(means[:, DYING], means[:, STANDING], out=surveyed, where=means[:, STANDING] > 0)
+    stocks = means[:, :STANDING]
+    turnover = litter.turnover[classes.species][:, :, None]
+    # The ramp gives a stand 1/A of its stock each year; at that pace it reaches this in a rotation.
+    mature = stocks * (classes.rotation / classes.mean_age)[:, None, None]
+
+    def carbon(dry_mass: Floats) -> Floats:
+        return np.einsum("kcr,kcdp->kdrp", dry_mass, litter.carbon[classes.species])
+
+    residues = _per_class(soil.gain, carbon(mature * RESIDUE[:, None]))
+    if classes.given is None:
+        paper = _per_class(soil.steady, carbon(stocks * (turnover + BASE_MORTALITY)))
+        last_year = carbon(mature * (turnover + surveyed[:, None]))
+        managed = _after_many_rotations(soil, classes.rotation, last_year, residues)
+    else:
+        paper = np.zeros_like(residues)
+        paper[:, :, 0] = classes.given[:, None]  # a table has no diameters: count it as the finest
+        managed = paper + residues
+    base = np.full_like(surveyed, BASE_MORTALITY)
+    return SpinUps(np.stack([paper, managed]), np.stack([base, surveyed]))
+
+
+def _per_class(table: Floats, inputs: Floats) -> Floats:
+    return np.einsum("zdrip,kdrp->zkdri", table, inputs)
+
+
+def _after_many_rotations(
+    soil: Responses, rotation: Ints, last_year: Floats, residues: Floats
+) -> Floats:
+    """The state just after a final felling, once every rotation repeats the one before."""
+    state = np.empty_like(residues)
+    for years, classes in groups(rotation):
+        kept, ramp = _one_rotation(soil, years)
+        added = _per_class(ramp, last_year[classes]) + residues[:, classes]
+        repeated = np.linalg.inv(np.eye(5) - kept)
+        state[:, classes] = np.einsum("zdrij,zkdrj->zkdri", repeated, added)
+    return state
+
+
+def _one_rotation(soil: Responses, years: int) -> tuple[Floats, Floats]:
+    """The last row of `age_tables`, in closed form: all ages of all draws would be large."""
+    kept = np.linalg.matrix_power(soil.carry, years)
+    lag = np.linalg.solve(np.eye(5) - soil.carry, soil.carry @ (np.eye(5) - kept)) / years
+    return kept, (np.eye(5) - lag) @ soil.steady

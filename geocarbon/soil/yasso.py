@@ -1,0 +1,199 @@
+"""Yasso: five pools of dead carbon x that follow dx/dt = M x + litter."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+
+from geocarbon.errors import InputError
+from geocarbon.grid import Floats
+from geocarbon.soil.parameters import NAMES, flows, is_valid, named, standard_parameters
+
+# The means of a unit sine wave over four equally long temperature levels.
+_OUTER = 4 / np.pi / np.sqrt(2)
+_INNER = 4 / np.pi - _OUTER
+_SEASONS = np.array([-_OUTER, -_INNER, _INNER, _OUTER])
+_MONTHS = -np.cos(np.arange(12) * np.pi / 6)
+
+
+def sine_months(temperature: Floats, amplitude: Floats) -> Floats:
+    """Twelve monthly temperatures with the given mean and half range."""
+    return temperature[..., None] + amplitude[..., None] * _MONTHS
+
+
+class Yasso:
+    """What the three versions share. `parameters` (..., 35) replaces the standard vector."""
+
+    def __init__(self, parameters: ArrayLike | None = None) -> None:
+        if parameters is None:
+            parameters = standard_parameters(type(self).__name__)
+        self.parameters = np.asarray(parameters, float)
+        if self.parameters.shape[-1:] != (len(NAMES),) or not is_valid(self.parameters).all():
+            raise InputError(
+                f"These are not Yasso parameters. Give {len(NAMES)} numbers in FMI's order, with "
+                "no negative share and no pool that passes on more than it loses."
+            )
+
+    def run(
+        self,
+        state: ArrayLike,
+        litter: ArrayLike,
+        *,
+        temperature: ArrayLike,
+        precipitation: ArrayLike,
+        amplitude: ArrayLike | None = None,
+        diameter: ArrayLike = 0,
+        leaching: ArrayLike = 0,
+        years: ArrayLike = 1,
+    ) -> Floats:
+        """The state after `years` (any real number from 0) of constant climate and litter.
+
+        `state` and the yearly `litter` have A, W, E, N, H on their last axis, in any one unit
+        of mass. All else is a number, or an array that broadcasts against their other axes:
+        the mean `temperature` (C), yearly `precipitation` (mm), `amplitude` (C, HALF the
+        difference between the warmest and the coldest month), the `diameter` of woody litter
+        (cm; run each diameter apart) and `leaching` (0 for forest soil, negative for a loss).
+        """
+        rates = self._rates(temperature, precipitation, amplitude, diameter, leaching)
+        carry, gain = step_matrices(rates, _at_least_zero(years, "years"))
+        return _apply(carry, _pools(state, "state")) + _apply(gain, _pools(litter, "litter"))
+
+    def steady_state(
+        self,
+        litter: ArrayLike,
+        *,
+        temperature: ArrayLike,
+        precipitation: ArrayLike,
+        amplitude: ArrayLike | None = None,
+        diameter: ArrayLike = 0,
+        leaching: ArrayLike = 0,
+    ) -> Floats:
+        """The state that constant climate and litter lead to. The arguments are those of `run`."""
+        rates = self._rates(temperature, precipitation, amplitude, diameter, leaching)
+        return _apply(steady_matrix(rates), _pools(litter, "litter"))
+
+    def levels(self, temperature: Floats, amplitude: Floats | None) -> Floats:
+        """The temperatures, on a last axis, over which decay is averaged."""
+        if amplitude is None:
+            raise InputError(
+                f"{type(self).__name__} needs `amplitude`: half the difference between the mean "
+                "temperatures of the warmest and the coldest month."
+            )
+        return temperature[..., None] + amplitude[..., None] * _SEASONS
+
+    def _rates(
+        self,
+        temperature: ArrayLike,
+        precipitation: ArrayLike,
+        amplitude: ArrayLike | None,
+        diameter: ArrayLike,
+        leaching: ArrayLike,
+    ) -> Floats:
+        if np.any(np.asarray(leaching) > 0):
+            raise InputError("`leaching` is above 0, which creates carbon. A loss is negative.")
+        levels = self.levels(
+            np.asarray(temperature, float),
+            None if amplitude is None else _at_least_zero(amplitude, "amplitude"),
+        )
+        rain_mm = _at_least_zero(precipitation, "precipitation")
+        rates = rate_matrix(self.parameters, levels, rain_mm, _at_least_zero(diameter, "diameter"))
+        washed_out = np.asarray(leaching, float) * rain_mm / 1000
+        return rates + washed_out[..., None, None] * np.diag([1.0, 1, 1, 1, 0])
+
+
+class Yasso15(Yasso):
+    """Yasso15, with the Finnish Meteorological Institute's standard parameters.
+
+    >>> soil = Yasso15().steady_state(
+    ...     [0.52, 0.13, 0.07, 0.28, 0], temperature=4, precipitation=775, amplitude=11
+    ... )
+    >>> float(soil.sum().round())
+    26.0
+    """
+
+
+class Yasso07(Yasso):
+    """Yasso07 (Tuomi et al. 2009, 2011), in which all five pools answer alike to climate."""
+
+
+class Yasso20(Yasso):
+    """Yasso20 (Viskari et al. 2022), which averages decay over the twelve months.
+
+    Give `temperature` the monthly means on a last axis and leave `amplitude` out; or give the
+    yearly mean and `amplitude`, and the months are taken from a sine wave.
+    """
+
+    def levels(self, temperature: Floats, amplitude: Floats | None) -> Floats:
+        monthly = temperature.shape[-1:] == (12,)
+        if amplitude is None and monthly:
+            return temperature
+        if amplitude is None or (monthly and amplitude.shape != temperature.shape):
+            raise InputError(
+                "Yasso20 takes either twelve monthly means as `temperature` and no `amplitude`, "
+                "or yearly means with an `amplitude` for each."
+            )
+        return sine_months(temperature, amplitude)
+
+
+MODELS: dict[str, type[Yasso]] = {"yasso15": Yasso15, "yasso20": Yasso20, "yasso07": Yasso07}
+
+
+def rate_matrix(parameters: Floats, levels: Floats, rain_mm: Floats, diameter_cm: Floats) -> Floats:
+    """M (..., 5, 5), per year."""
+    p = named(parameters)
+
+    def climate(pool: str) -> Floats:
+        linear, square = p[f"b{pool}1"][..., None], p[f"b{pool}2"][..., None]
+        warmth = np.exp(linear * levels + square * levels**2).mean(axis=-1)
+        return warmth * -np.expm1(p[f"g{pool}"] * rain_mm / 1000)
+
+    # Thick wood is slower, never faster; Yasso20's polynomial is even negative near 1 cm.
+    size = np.maximum(1 + p["th1"] * diameter_cm + p["th2"] * diameter_cm**2, 1) ** -np.abs(p["r"])
+    soluble = climate("") * size
+    speeds = (soluble, soluble, soluble, climate("N") * size, climate("H"))
+    rates = [np.abs(p[f"a{pool}"]) * speed for pool, speed in zip("AWENH", speeds, strict=True)]
+    return flows(parameters) * np.stack(np.broadcast_arrays(*rates), axis=-1)[..., None, :]
+
+
+def step_matrices(rates: Floats, years: ArrayLike = 1) -> tuple[Floats, Floats]:
+    """`carry` and `gain`, such that the next state is carry @ state + gain @ yearly litter."""
+    time = np.asarray(years, float)[..., None, None]
+    scaled = rates * time
+    # One exponential holds both, and needs no inverse: without rain there is none.
+    block = np.zeros((*scaled.shape[:-2], 10, 10))
+    block[..., :5, :5] = scaled
+    block[..., :5, 5:] = np.eye(5)
+    known = np.isfinite(block).all(axis=(-2, -1))
+    both = np.full_like(block, np.nan)
+    if known.any():
+        both[known] = expm(block[known])
+    return both[..., :5, :5], both[..., :5, 5:] * time
+
+
+def steady_matrix(rates: Floats) -> Floats:
+    """The matrix that turns yearly litter into its steady state."""
+    if np.any(np.abs(np.diagonal(rates, axis1=-2, axis2=-1)) < 1e-15):
+        raise InputError(
+            "Nothing decays in this climate, so the soil has no steady state. Check that "
+            "precipitation is in mm a year and temperature in degrees Celsius."
+        )
+    return -np.linalg.inv(rates)
+
+
+def _apply(matrix: Floats, pools: Floats) -> Floats:
+    return np.einsum("...ij,...j->...i", matrix, pools)
+
+
+def _pools(values: ArrayLike, name: str) -> Floats:
+    pools = np.asarray(values, float)
+    if pools.shape[-1:] != (5,):
+        raise InputError(
+            f"`{name}` has the shape {pools.shape}. Its last axis must hold A, W, E, N and H."
+        )
+    return pools
+
+
+def _at_least_zero(values: ArrayLike, name: str) -> Floats:
+    numbers = np.asarray(values, float)
+    if np.any(numbers < 0):
+        raise InputError(f"`{name}` is {np.nanmin(numbers):g}. It cannot be negative.")
+    return numbers
