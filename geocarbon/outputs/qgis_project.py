@@ -1,8 +1,8 @@
 """A QGIS project of the whole output folder. Its paths are relative, so the folder can move."""
 
 import zipfile
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import starmap
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -36,6 +36,8 @@ class _Layer:
     source: str
     provider: str
     content: list[Element]
+    shown: bool = False
+    labelled: bool = False
 
 
 def write_project(results: Results, maps: list[Map], path: Path) -> None:
@@ -44,7 +46,7 @@ def write_project(results: Results, maps: list[Map], path: Path) -> None:
     text = document(
         element("title", results.summary["title"]),
         element("projectCrs", _crs(results.maps.grid.crs)),
-        _tree(groups, shown=layers[0]),
+        element("layer-tree-group", *starmap(_panel_group, groups.items())),
         _view(results.maps),
         element("projectlayers", *map(_map_layer, layers)),
         element(
@@ -59,27 +61,27 @@ def write_project(results: Results, maps: list[Map], path: Path) -> None:
 
 
 def _groups(results: Results, maps: list[Map]) -> dict[str, list[_Layer]]:
+    main, *others = (_stand_layer(results, theme) for theme in stand_themes(results))
+    borders = replace(_stand_layer(results, None), shown=True, labelled=True)
     groups: dict[str, list[_Layer]] = {
-        "Stands": [_stand_layer(results, theme) for theme in stand_themes(results)],
+        "Stands": [borders, replace(main, shown=True), *others],
         "Stands: change of each pool": [_stand_layer(results, one) for one in pool_themes(results)],
         **{name: [] for name in _MAP_GROUPS.values()},
         "Tables": [_Layer("table_years", "Stocks year by year", "./stand_years.csv", "ogr", [])],
     }
-    crs = _crs(results.maps.grid.crs)
+    crs = element("srs", _crs(results.maps.grid.crs))
     for raster in maps:
-        content = [element("srs", deepcopy(crs)), raster.style]
-        layer = _Layer(
-            f"cells_{raster.name}", raster.quantity.title, f"./{raster.path}", "gdal", content
-        )
-        groups[_MAP_GROUPS[raster.quantity.kind]].append(layer)
+        quantity, source = raster.quantity, f"./{raster.path}"
+        layer = _Layer(f"cells_{raster.name}", quantity.label, source, "gdal", [crs, raster.style])
+        groups[_MAP_GROUPS[quantity.kind]].append(layer)
     return {name: layers for name, layers in groups.items() if layers}
 
 
-def _stand_layer(results: Results, theme: Theme) -> _Layer:
+def _stand_layer(results: Results, theme: Theme | None) -> _Layer:
     crs = results.stands.crs or results.maps.grid.crs
     content = [element("srs", _crs(crs)), *stand_style(results, theme)]
-    source = f"./stands.gpkg|layername={LAYER}"
-    return _Layer(f"stands_{theme.column}", theme.quantity.label, source, "ogr", content)
+    key, name = (theme.column, theme.quantity.label) if theme else ("borders", "Borders and names")
+    return _Layer(f"stands_{key}", name, f"./stands.gpkg|layername={LAYER}", "ogr", content)
 
 
 def _map_layer(layer: _Layer) -> Element:
@@ -91,35 +93,28 @@ def _map_layer(layer: _Layer) -> Element:
         element("provider", layer.provider, encoding="UTF-8"),
         *layer.content,
         type="raster" if layer.provider == "gdal" else "vector",
-        labelsEnabled=int(layer.provider == "ogr"),
+        labelsEnabled=int(layer.labelled),
     )
 
 
-def _tree(groups: dict[str, list[_Layer]], shown: _Layer) -> Element:
-    """The layer panel, with only `shown` switched on and unfolded."""
-
-    def entry(layer: _Layer) -> Element:
-        return element(
+def _panel_group(name: str, layers: list[_Layer]) -> Element:
+    """A group of the layer panel. Only what is shown is unfolded."""
+    entries = [
+        element(
             "layer-tree-layer",
             id=layer.id,
             name=layer.name,
             source=layer.source,
             providerKey=layer.provider,
-            checked="Qt::Checked" if layer is shown else "Qt::Unchecked",
-            expanded=int(layer is shown),
+            checked="Qt::Checked" if layer.shown else "Qt::Unchecked",
+            expanded=int(layer.shown and not layer.labelled),
         )
-
-    branches = [
-        element(
-            "layer-tree-group",
-            *map(entry, layers),
-            name=name,
-            checked="Qt::Checked",
-            expanded=int(layers[0] is shown),
-        )
-        for name, layers in groups.items()
+        for layer in layers
     ]
-    return element("layer-tree-group", *branches)
+    unfolded = int(any(layer.shown for layer in layers))
+    return element(
+        "layer-tree-group", *entries, name=name, checked="Qt::Checked", expanded=unfolded
+    )
 
 
 def _view(cells: Cells) -> Element:

@@ -12,7 +12,22 @@ from geocarbon.outputs.themes import Theme, result_columns, stand_themes
 from geocarbon.outputs.xml import document, element
 
 LAYER = "stands"
-_OUTLINE = {"outline_color": "#555555", "outline_width": 0.12, "outline_width_unit": "MM"}
+_OUTLINE = {"outline_color": "#222222", "outline_width": 0.14, "outline_width_unit": "MM"}
+_FONT = {
+    "textOpacity": 1,
+    "fontFamily": "Arial",
+    "fontSize": 8,
+    "fontWeight": 50,
+    "fontSizeUnit": "Point",
+    "textColor": "#1e1e1e",
+}
+_HALO = {
+    "bufferOpacity": 1,
+    "bufferDraw": 1,
+    "bufferSize": 0.6,
+    "bufferSizeUnits": "MM",
+    "bufferColor": "#ffffff",
+}
 _LABELS_FROM_SCALE = 10_000
 
 _STYLES_TABLE = """
@@ -44,8 +59,8 @@ def store_styles(results: Results, geopackage: Path) -> None:
             database.execute(_ADD_STYLE, (theme.column, style, position == 0, about, LAYER))
 
 
-def stand_style(results: Results, theme: Theme) -> list[Element]:
-    """The elements that draw the stands by one result, in a style or in a project's layer."""
+def stand_style(results: Results, theme: Theme | None) -> list[Element]:
+    """The elements that draw the stands by one result, or only their borders."""
     aliases = [
         element("alias", field=name, name=quantity.title)
         for name, quantity in result_columns(results).items()
@@ -59,7 +74,7 @@ def stand_style(results: Results, theme: Theme) -> list[Element]:
     ]
 
 
-def _renderer(theme: Theme) -> Element:
+def _renderer(theme: Theme | None) -> Element:
     rules, symbols = [], []
     for number, (label, condition, layers) in enumerate(_rules(theme)):
         rules.append(
@@ -74,8 +89,11 @@ def _renderer(theme: Theme) -> Element:
     )
 
 
-def _rules(theme: Theme) -> Iterator[tuple[str, str, list[Element]]]:
+def _rules(theme: Theme | None) -> Iterator[tuple[str, str, list[Element]]]:
     """Label, condition and symbol layers. A stand is drawn by every rule that it meets."""
+    if theme is None:
+        yield "Border", "", [_fill(style="no", **_OUTLINE)]
+        return
     field = _field(theme.column)
     for group in reversed(theme.classes):
         fill = _fill(color=group.colour, style="solid", **_OUTLINE)
@@ -102,18 +120,11 @@ def _fill(**properties: object) -> Element:
 
 
 def _labels(expression: str) -> Element:
-    halo = element("text-buffer", bufferDraw=1, bufferSize=0.6, bufferColor="255,255,255,255")
+    halo = element("text-buffer", **_HALO)
     settings = element(
         "settings",
-        element(
-            "text-style",
-            halo,
-            fieldName=expression,
-            isExpression=1,
-            fontSize=8,
-            textColor="30,30,30,255",
-        ),
-        element("placement", placement=0, centroidInside=1),
+        element("text-style", halo, fieldName=expression, isExpression=1, **_FONT),
+        element("placement", placement=1, centroidInside=1, centroidWhole=0, quadOffset=4),
         element("rendering", drawLabels=1, scaleVisibility=1, scaleMax=_LABELS_FROM_SCALE),
     )
     return element("labeling", settings, type="simple")

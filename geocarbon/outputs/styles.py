@@ -5,14 +5,17 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import rasterio
+from rasterio.io import DatasetReader
 
 from geocarbon.grid import Array
 from geocarbon.io.files import PathLike, whole_file
+from geocarbon.io.rasters import band_names
 from geocarbon.outputs.palettes import CLASSES, Scale, scale_for, year_colours
 from geocarbon.outputs.quantities import Kind, describe
 from geocarbon.outputs.xml import document, element
 
-_SAMPLE_SIDE = 1024
+_SAMPLE_SIDE, _ENOUGH_VALUES = 1024, 100
 _UNMARKED = "#eeeeee"
 _MAIN_METRIC = "h95"
 
@@ -22,22 +25,30 @@ def write_style(tif: PathLike, band: str | None = None) -> None:
 
     The band is `h95` if there is one, else the first, unless `band` names another.
     """
-    import rasterio
-
     with rasterio.open(tif) as raster:
-        names = [name or "" for name in raster.descriptions]
+        names = band_names(raster)
         number = names.index(band) + 1 if band else shown_band(names)
-        shape = (min(raster.height, _SAMPLE_SIDE), min(raster.width, _SAMPLE_SIDE))
-        values = raster.read(number, out_shape=shape, masked=True).compressed()
-        stored = raster.tags(number)
+        quantity = describe("event_year" if names[number - 1] == "year" else names[number - 1])
+        kind = quantity.kind if quantity else "other"
+        values = (_distinct_values if kind == "year" else _sampled_values)(raster, number)
         unit = raster.units[number - 1] or ""
-    name = names[number - 1].split(" (")[0]
-    quantity = describe("event_year" if name == "year" else name)
-    kind = quantity.kind if quantity else "other"
-    if kind == "year":
-        # A sample can miss a year with few cells, which would then be invisible.
-        values = np.append(values, float(stored.get("STATISTICS_MAXIMUM", 0)))
     save_style(raster_style(kind, values, band=number, unit=unit), Path(tif))
+
+
+def _distinct_values(raster: DatasetReader, band: int) -> Array:
+    """All of them, since a class that a sample missed would be invisible."""
+    blocks = (raster.read(band, window=window) for _, window in raster.block_windows(band))
+    return np.concatenate([np.unique(block[block > 0]) for block in blocks])
+
+
+def _sampled_values(raster: DatasetReader, band: int) -> Array:
+    """A sample; or the stored extremes, where a few far-apart tiles slip through it."""
+    shape = (min(raster.height, _SAMPLE_SIDE), min(raster.width, _SAMPLE_SIDE))
+    sample = raster.read(band, out_shape=shape, masked=True).compressed()
+    if len(sample) >= _ENOUGH_VALUES:
+        return sample
+    stored = raster.tags(band)
+    return np.array([stored.get(f"STATISTICS_{end}", 0) for end in ("MINIMUM", "MAXIMUM")], float)
 
 
 def shown_band(names: list[str]) -> int:

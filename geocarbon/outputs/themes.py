@@ -9,6 +9,9 @@ from geocarbon.outputs.palettes import ValueClass, classes_for
 from geocarbon.outputs.quantities import POOLS, Quantity, describe
 from geocarbon.outputs.results import Results
 
+# These maps are read side by side, so a colour must mean the same in all.
+_SHARING_CLASSES = ["dc_total", "dc_living", "dc_dead"]
+
 
 @dataclass(frozen=True)
 class Theme:
@@ -25,7 +28,7 @@ def stand_themes(results: Results) -> list[Theme]:
     last = results.summary["years"][-1]
     if len(results.summary["years"]) == 1:
         return _themes(results, [f"c_{pool}_{last}" for pool in ("living", "agb", "bgb")])
-    return _themes(results, ["dc_total", "dc_living", "dc_dead", f"c_living_{last}", "c_removed"])
+    return _themes(results, [*_SHARING_CLASSES, f"c_living_{last}", "c_removed"])
 
 
 def pool_themes(results: Results) -> list[Theme]:
@@ -59,6 +62,7 @@ def _themes(results: Results, columns: list[str]) -> list[Theme]:
         quantity = known[column]
         mark = f"{column}_sig"
         tested = quantity.kind == "change" and np.isfinite(stand_values(results, mark)).any()
-        classes = classes_for(quantity.kind, stand_values(results, column))
+        scaled = _SHARING_CLASSES if column in _SHARING_CLASSES else [column]
+        classes = classes_for(quantity.kind, np.hstack([stand_values(results, c) for c in scaled]))
         themes.append(Theme(column, quantity, classes, mark if tested else None))
     return themes

@@ -21,6 +21,17 @@ from geocarbon.trees.stored import ClassCurves
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_IN_LEGEND = 30
 _GREEN, _GREY = "#2a7f62", "#888888"
+_COMPONENT_COLOURS = {
+    **dict.fromkeys(("stem_wood", "wood", "stem"), "#d9b77e"),
+    **dict.fromkeys(("stem_bark", "bark"), "#6b4226"),
+    **dict.fromkeys(("branches", "crown"), "#c0703a"),
+    **dict.fromkeys(("foliage", "needles", "leaves"), _GREEN),
+    **dict.fromkeys(("shoots", "twigs"), "#a6c860"),
+    **dict.fromkeys(("roots", "coarse_roots"), "#4f5d75"),
+    "dead_branches": _GREY,
+    "stump": "#2d2d2d",
+    "fine_roots": "#9db4d6",
+}
 
 
 def check_chart_path(path: PathLike | None) -> None:
@@ -64,7 +75,9 @@ def allocation_chart(stand: pd.DataFrame) -> Figure:
     mass = next(column for column in stand.columns if column.startswith("biomass_t"))
     parts = stand[stand["component"] != TOTAL]
     classes = [_plain(name) for name in parts["social_class"].unique()]
-    colours = _colours(parts["component"].nunique())
+    components = parts["component"].unique()
+    spare = _colours(len(components))
+    colours = [_COMPONENT_COLOURS.get(*pair) for pair in zip(components, spare, strict=True)]
     for axes, column, scale in ((stocks, mass, 1), (shares, "share_of_class", 100)):
         bottom = np.zeros(len(classes))
         for (component, rows), colour in zip(
@@ -76,7 +89,8 @@ def allocation_chart(stand: pd.DataFrame) -> Figure:
         axes.set(xlabel="social class", xlim=(-1, len(classes)))
     stocks.set_ylabel("dry t/ha" if mass.endswith("ha") else "dry t")
     shares.set_ylabel("% of the class")
-    figure.legend(*stocks.get_legend_handles_labels(), loc="outside right center", reverse=True, frameon=False)  # fmt: skip
+    bars, names = stocks.get_legend_handles_labels()
+    figure.legend(bars, names, loc="outside right center", reverse=True, frameon=False)
     return figure
 
 

@@ -94,8 +94,8 @@ class Browser:
     def click(self, selector, across=0.5, down=0.5):
         """Click with the mouse, at the given shares of an element's width and height."""
         box = self.run(
-            f"{{const e = document.querySelector({selector!r}); e.scrollIntoView({{block: 'center'}});"
-            "e.getBoundingClientRect().toJSON()}"
+            f"{{const e = document.querySelector({selector!r});"
+            "e.scrollIntoView({block: 'center'}); e.getBoundingClientRect().toJSON()}"
         )
         place = {"x": box["x"] + across * box["width"], "y": box["y"] + down * box["height"]}
         for kind in ("mousePressed", "mouseReleased"):

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from geocarbon.grid import Cells
 from geocarbon.outputs.palettes import GAIN, LOSS, POOL_COLOURS
@@ -21,7 +21,7 @@ from geocarbon.outputs.report.patterns import Pattern
 P = ParamSpec("P")
 _INK, _FAINT = "#33403a", "#dfe4e1"
 _SURVEY_COLOURS = ("#e69f00", "#0072b2")
-_SERIES = {"dc_living": ("Living trees", "#1b7837", "o"), "dc_dead": ("Dead matter and soil", "#7b52ab", "s")}  # fmt: skip
+_SERIES = (("Living trees", "#1b7837", "o"), ("Dead matter and soil", "#7b52ab", "s"))
 _PAGE_INCHES = 9.0
 _MOST_VECTOR_POINTS = 600
 _LOOK: Any = {
@@ -71,6 +71,10 @@ def _panels(
     return figure, [figure.add_subplot(place) for place in grid]  # type: ignore[attr-defined]
 
 
+def _as_percent(share: float, _position: int) -> str:
+    return f"{100 * share:g} %"
+
+
 @_chart
 def pool_changes(total: Mapping[str, Any]) -> Figure:
     figure, (axes,) = _panels(1, 3.0, left=1.75)
@@ -98,8 +102,8 @@ def disturbance_by_year(shares: Mapping[str, float], years: Sequence[int]) -> Fi
     axes.set_xlim(years[0] + 0.4, years[-1] + 0.6)
     axes.xaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter("{x:.0f}")
-    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(_as_percent)
     axes.set_title("Share of the area disturbed in each year")
     axes.grid(axis="y")
     return figure
@@ -108,7 +112,7 @@ def disturbance_by_year(shares: Mapping[str, float], years: Sequence[int]) -> Fi
 @_chart
 def patterns(found: Sequence[Pattern], unit: str) -> Figure:
     widths = [len(pattern.classes) + 1 for pattern in found]
-    figure, panels = _panels(len(found), 3.1, bottom=0.85, width_ratios=widths, wspace=0.06)
+    figure, panels = _panels(len(found), 2.9, bottom=0.7, width_ratios=widths, wspace=0.06)
     for axes, pattern in zip(panels, found, strict=True):
         _draw_pattern(axes, pattern)
         if axes is not panels[0]:
@@ -124,8 +128,8 @@ def patterns(found: Sequence[Pattern], unit: str) -> Figure:
 
 def _draw_pattern(axes: Axes, pattern: Pattern) -> None:
     places = np.arange(len(pattern.classes))
-    for number, (name, (low, mean, high)) in enumerate(pattern.series.items()):
-        label, colour, marker = _SERIES.get(name, _SERIES["dc_living"])
+    for number, (low, mean, high) in enumerate(pattern.series):
+        label, colour, marker = _SERIES[number]
         x = places + 0.3 * (number - (len(pattern.series) - 1) / 2)
         axes.vlines(x, low, high, color=colour, lw=3, alpha=0.35)
         axes.plot(x, mean, marker, color=colour, ms=4.5, label=label)
@@ -180,7 +184,7 @@ def survey_distributions(metrics: Mapping[int, Cells], titles: Mapping[str, str]
             axes.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
             axes.stairs(shares, edges, color=colour, lw=1.4, label=year)
         axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0, symbol=" %"))
+        axes.yaxis.set_major_formatter(_as_percent)
         axes.set(title=title, xlim=(0, top))
     panels[0].set_ylabel("Share of cells")
     panels[0].legend()

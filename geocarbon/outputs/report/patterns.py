@@ -19,7 +19,7 @@ class Pattern:
 
     title: str
     classes: list[str]
-    series: dict[str, Floats]
+    series: list[Floats]
 
 
 def find_patterns(results: Results, names: list[str]) -> list[Pattern]:
@@ -31,7 +31,7 @@ def find_patterns(results: Results, names: list[str]) -> list[Pattern]:
     species = pd.Series(results.stands["species_used"].to_numpy())[usable]
     attributes = {
         "Site index (m)": _site_classes(stand_values(results, "site_index_used")[usable]),
-        "Age (years, from)": _even_classes(stand_values(results, "age_used")[usable]),
+        "Age class (from year)": _even_classes(stand_values(results, "age_used")[usable]),
         "Species": _commonest(species, table["weight"]),
     }
     return [
@@ -46,7 +46,7 @@ def _pattern(title: str, groups: pd.api.typing.DataFrameGroupBy, names: list[str
         low, high = np.percentile(part[name], _SPREAD_PERCENTILES)
         return [low, np.average(part[name], weights=part["weight"]), high]
 
-    series = {name: np.transpose([spread(part, name) for _, part in groups]) for name in names}
+    series = [np.transpose([spread(part, name) for _, part in groups]) for name in names]
     labels = [key if isinstance(key, str) else f"{key:g}" for key, _ in groups]
     return Pattern(title, labels, series)
 

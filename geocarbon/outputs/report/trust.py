@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from geocarbon.outputs.quantities import CHANGE_UNIT, STOCK_UNIT
 from geocarbon.outputs.report.estimates import INTERVAL_ERRORS, estimate_of, number, percent
 
 Facts = Mapping[str, Any]
@@ -69,10 +70,11 @@ def _models(models: Facts) -> Verdict:
 
 def _cross_check(summary: Facts) -> Iterator[Verdict]:
     if check := summary.get("model_assisted"):
+        what, unit = ("change", CHANGE_UNIT) if summary["years"][1:] else ("stock", STOCK_UNIT)
         text = (
-            f"Corrected by the field plots, the living change is "
-            f"{number(check['estimate'], 2, signed=True)} ± "
-            f"{number(INTERVAL_ERRORS * check['se'], 2)} Mg C/ha/yr, which "
+            f"Corrected by the field plots, the living {what} is "
+            f"{number(check['estimate'], 2)} ± "
+            f"{number(INTERVAL_ERRORS * check['se'], 2)} {unit}, which "
             f"{'agrees' if check['agrees'] else 'does not agree'} with the map."
         )
         yield Verdict("Cross-check", text, check["agrees"])
@@ -80,15 +82,18 @@ def _cross_check(summary: Facts) -> Iterator[Verdict]:
 
 def _old_soil(spin_ups: SpinUpRange | None) -> Verdict:
     text = (
-        "It is modelled, not measured. Its starting stock is unknown, and too low a start shows "
-        "a gain that is not there. No interval covers this"
+        "Its carbon is modelled, not measured, and too low a start shows a gain that is not there. "
+        "No interval covers this"
     )
     if spin_ups:
         low, high = (number(value, 2, signed=True) for value in spin_ups.total)
-        text += f": under two starts, all pools together change by {low} or {high} Mg C/ha/yr"
+        text += (
+            f". With and without past fellings in the soil's history (the two spin-ups), all "
+            f"pools together change by {low} to {high} {CHANGE_UNIT}"
+        )
         if spin_ups.total[0] < 0 < spin_ups.total[1]:
             text += ", so even the direction is open"
-    return Verdict("Soil", f"{text}.", False)
+    return Verdict("Old soil", f"{text}.", False)
 
 
 def _intervals(summary: Facts) -> Verdict:

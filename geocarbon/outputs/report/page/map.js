@@ -75,9 +75,9 @@ class StandMap {
     pen.clearRect(0, 0, this.canvas.width, this.canvas.height);
     pen.setTransform(zoom, 0, 0, zoom, -this.left * zoom, -this.top * zoom);
     const hatch = this.hatch(zoom);
-    pen.lineWidth = 1 / zoom;
+    pen.lineWidth = 1.3 / zoom;
     pen.lineJoin = "round";
-    pen.strokeStyle = "#555";
+    pen.strokeStyle = "#222";
     this.shapes.forEach(({ path, box }, stand) => {
       if (!this.sees(box)) return;
       pen.fillStyle = theme.classes[markOf(theme.classOf, stand)]?.colour ?? this.data.noResult;

@@ -1,0 +1,83 @@
+"""The output folder in the real QGIS."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+
+@pytest.fixture(scope="module")
+def seen(in_qgis, invented_folder):
+    return in_qgis("open_folder", invented_folder)
+
+
+def colours_in(png):
+    pixels = np.rint(imread(png)[..., :3] * 255).astype(np.uint8).reshape(-1, 3)
+    colours, counts = np.unique(pixels, axis=0, return_counts=True)
+    return {f"#{bytes(colour).hex()}" for colour in colours[counts > 30]}
+
+
+def test_the_moved_project_opens_with_every_layer_valid(seen, invented, invented_folder):
+    layers = seen["layers"]
+    assert {f"cells_{name}" for name in invented.maps.bands} < set(layers)
+    assert all(layer["valid"] for layer in layers.values())
+    assert all(layer["source"].startswith(str(invented_folder)) for layer in layers.values())
+    assert layers.pop("table_years")["rows"] == len(invented.stand_years)
+    assert {layer["crs"] for layer in layers.values()} == {seen["crs"]} == {"EPSG:25832"}
+    assert seen["title"] == invented.summary["title"]
+
+
+def test_it_opens_on_the_named_stands_with_the_rest_in_groups(seen, invented):
+    layers = seen["layers"]
+    assert [name for name in layers if layers[name]["shown"]] == [
+        "stands_borders",
+        "stands_dc_total",
+    ]
+    assert set(layers["stands_borders"]["labels"]) >= {"A1", "A2", "A30"}
+    assert layers["cells_dc_agb_se"]["group"] == "Cells: standard errors"
+    middle = invented.stands.total_bounds.reshape(2, 2).mean(axis=0)
+    assert seen["view"] == pytest.approx(middle, abs=5)
+
+
+def test_each_raster_has_our_renderer_in_the_project_and_on_its_own(seen):
+    rasters = {name: layer for name, layer in seen["alone"].items() if name != "stands"}
+    assert len(rasters) > 40
+    for name, alone in rasters.items():
+        classes = name in ("event_year", "flags", "disturbed")
+        assert alone["renderer"] == ("paletted" if classes else "singlebandpseudocolor")
+        assert alone["legend"] == seen["layers"][f"cells_{name}"]["legend"]
+    assert rasters["metrics_2001"]["band"].endswith(": h95")
+    assert "few returns; outside the plots' range" in rasters["flags"]["legend"]
+
+
+def test_rasters_are_drawn_in_their_legends_colours(seen):
+    years = seen["layers"]["cells_event_year"]
+    expected = {years["legend"][label] for label in ("None", "2004", "2009", "2015")}
+    assert colours_in(years["png"]) == expected
+    change = seen["layers"]["cells_dc_total"]
+    lowest, *_, highest = change["legend"].values()
+    assert {lowest, highest} <= colours_in(change["png"])
+
+
+def test_the_geopackage_alone_looks_as_in_the_project(seen):
+    alone, in_project = seen["alone"]["stands"], seen["layers"]["stands_dc_total"]
+    assert alone["renderer"] == "RuleRenderer"
+    assert np.array_equal(imread(alone["png"]), imread(in_project["png"]))
+    assert {"#015c53", "#c4c4c4", "#333333"} <= colours_in(alone["png"])  # gain, none, hatching
+    assert alone["aliases"]["dc_agb"] == "Living, above ground: change (Mg C/ha/yr)"
+    assert alone["aliases"]["owner"] == ""
+
+
+def test_each_stand_is_in_its_class_and_hatched_unless_significant(seen, invented):
+    drawn = seen["alone"]["stands"]["drawn_as"]
+    assert sum("No significant change" in entries for entries in drawn) > 2
+    for (label, *hatch), change in zip(drawn, invented.stands["dc_total"], strict=True):
+        assert bool(hatch) == (abs(change) <= 0.5)
+        ends = [float(end) for end in re.findall(r"-?[\d.]+", label.replace("−", "-"))]
+        if np.isnan(change):
+            assert label == "No result"
+        elif len(ends) == 2:
+            assert ends[0] <= change < ends[1]
+        else:
+            assert (change < ends[0]) == label.startswith("below")
