@@ -8,6 +8,7 @@ import numpy as np
 from geocarbon import notes
 from geocarbon.errors import InputError
 from geocarbon.grid import Array, Bools
+from geocarbon.io.climate import year_spans
 
 Loss = Literal["auto", "fall", "rise"]
 _SCALES = (1, 100, 1000, 10000)
@@ -15,6 +16,7 @@ _SCALES = (1, 100, 1000, 10000)
 _REACH = 1.5
 _GAP_MARKS = (-32768, -32767, -9999, -999, 9999, 20000, 32767, 65535)
 _JUMP = 0.25
+_PIXELS_OF_A_LANDSCAPE = 100
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,27 @@ def index_coding(
     return coding
 
 
-def odd_layers(sample: Array, coding: IndexCoding) -> Bools:
-    """The years of a sample that seem to be stored on another scale than the rest."""
-    odd = np.zeros(len(sample), bool)
-    for layer, stored in enumerate(sample):
-        sizes = np.abs(stored[np.isfinite(stored) & (stored != 0) & ~_marked(stored, coding.gaps)])
-        if len(np.unique(sizes)) > 1:
-            too_large = coding.bounded and np.median(sizes) > _REACH * coding.scale
-            odd[layer] = too_large or (coding.scale >= 100 and sizes.max() <= _REACH)
-    return odd
+def check_one_scale(sample: Array, years: Array, coding: IndexCoding, name: str) -> None:
+    """A year stored on another scale than the rest would look like a cut of every pixel."""
+    stored = np.abs(np.where(_marked(sample, coding.gaps) | (sample == 0), np.nan, sample))
+    distinct = [np.unique(layer[layer < 1e30]) for layer in stored]
+    varies = np.array([len(values) > 1 for values in distinct])
+    top = np.array([values[-1] if len(values) else 0 for values in distinct])
+    middle = np.array([np.median(values) if len(values) else 0 for values in distinct])
+    too_large = coding.bounded & (middle > _REACH * coding.scale)
+    odd = varies & (too_large | ((coding.scale >= 100) & (top <= _REACH)))
+    if odd.any():
+        fewer = odd if odd.sum() <= (varies & ~odd).sum() or odd[varies].all() else varies & ~odd
+        raise InputError(
+            f"{name}: the values of {year_spans(years[fewer])} are on another scale than the rest. "
+            "Export every year with the same index and scale."
+        )
+    bare = varies & (top <= 0.12 * coding.scale)
+    if bare.any() and sample.shape[1] >= _PIXELS_OF_A_LANDSCAPE:
+        notes.warn(
+            f"{name}: no pixel looks like forest in {year_spans(years[bare])}. Check that every "
+            "year has the same index and scale."
+        )
 
 
 def _marked(stored: Array, marks: tuple[float, ...]) -> Bools:

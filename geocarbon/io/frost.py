@@ -4,11 +4,11 @@ import base64
 import http.client
 import json
 import os
-import time
 import urllib.error
 import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
+from time import sleep
 from typing import Any
 from urllib.parse import urlencode, urljoin, urlsplit
 
@@ -158,7 +158,7 @@ def _request(url: str) -> dict[str, Any]:
         except (OSError, http.client.HTTPException) as error:
             trouble = str(getattr(error, "reason", error))
         if wait_s is not None:
-            time.sleep(max(wait_s, asked_s))
+            sleep(max(wait_s, asked_s))
     raise GeocarbonError(
         f"Frost did not answer in {len(_WAITS_S) + 1} tries ({trouble}). Check the internet "
         "connection and try later, or export the data from seklima.met.no."

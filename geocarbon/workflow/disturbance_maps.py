@@ -39,8 +39,10 @@ class Points:
 
     def pixels(self, layout: RasterLayout) -> tuple[Ints, Ints, Ints]:
         """The positions of the points that lie on a raster, and their rows and columns."""
+        x, y = transform_xy(self.x, self.y, self.crs, layout.crs)
+        a, b, c, d, e, f = (~layout.transform)[:6]
         with np.errstate(invalid="ignore"):
-            column, row = ~layout.transform * transform_xy(self.x, self.y, self.crs, layout.crs)
+            column, row = a * x + b * y + c, d * x + e * y + f
         inside = (column >= 0) & (column < layout.width) & (row >= 0) & (row < layout.height)
         return np.flatnonzero(inside), row[inside].astype(np.int64), column[inside].astype(np.int64)
 

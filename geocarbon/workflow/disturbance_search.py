@@ -9,7 +9,7 @@ from rasterio.windows import Window
 
 from geocarbon import notes
 from geocarbon.disturbance import landtrendr
-from geocarbon.disturbance.index import IndexCoding, Loss, index_coding, odd_layers
+from geocarbon.disturbance.index import IndexCoding, Loss, check_one_scale, index_coding
 from geocarbon.errors import InputError
 from geocarbon.grid import Array
 from geocarbon.io.climate import year_spans
@@ -88,11 +88,7 @@ def plan_search(
     period = period or (years[0] + 1, years[-1])
     check_period(name, (years[0] + 1, years[-1]), period)
     coding = index_coding(sample, name, settings.scale, settings.loss, settings.nodata)
-    if (odd := odd_layers(sample, coding)).any():
-        raise InputError(
-            f"{name}: the values of {year_spans(np.array(years)[odd])} are on another scale than "
-            "the rest. Export every year with the same index and scale."
-        )
+    check_one_scale(sample, np.array(years), coding, name)
     segmentation = landtrendr.Settings._make(getattr(settings, key) for key in _GUIDE._fields)
     least = _in_index_units(settings.min_magnitude, coding)
     longest = settings.max_duration or np.inf

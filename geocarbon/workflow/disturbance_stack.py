@@ -127,13 +127,11 @@ def list_layers(files: Sequence[Path]) -> list[Layer]:
 
 
 def years_in_names(layers: Sequence[Layer]) -> list[int] | None:
-    """A year for each layer, if their names give each a year of its own."""
+    """A year for each layer, if all their names hold one, and not the same."""
     found = [[int(year) for year in _YEAR_IN_NAME.findall(layer.label)] for layer in layers]
-    for place in range(min(map(len, found))):
-        years = [candidates[place] for candidates in found]
-        if len(set(years)) == len(years):
-            return years
-    return None
+    places = [list(years) for years in zip(*found, strict=False)]
+    years = max(places, key=lambda years: len(set(years)), default=[])
+    return years if len(set(years)) > 1 else None
 
 
 def open_stack(files: Sequence[Path], first_year: int | None) -> Stack:
@@ -147,6 +145,11 @@ def open_stack(files: Sequence[Path], first_year: int | None) -> Stack:
             "each; join tiles of a stack in a virtual raster (.vrt) first."
         )
     years = years_in_names(layers)
+    if years and (repeated := sorted({year for year in years if years.count(year) > 1})):
+        raise InputError(
+            f"{name}: several layers are of {listed(repeated)}. Keep one for each year, such as "
+            "the summer's median."
+        )
     if years and first_year not in (None, min(years)):
         raise InputError(
             f"{name}: the names say that the first year is {min(years)}, not {first_year}. "
@@ -156,9 +159,10 @@ def open_stack(files: Sequence[Path], first_year: int | None) -> Stack:
     order = np.argsort(years)
     with open_raster(files[0], "stack") as raster:
         layout = RasterLayout(raster.transform, raster.width, raster.height, raster_crs(raster))
+        bounds = np.array(raster.bounds)
         striped = raster.block_shapes[0][1] == raster.width and raster.block_shapes[0][0] < BLOCK
     for path in files[1:]:
-        _require_grid(path, layout, files[0])
+        _require_grid(path, layout, bounds, files[0])
     return Stack(tuple(layers[i] for i in order), tuple(sorted(years)), layout, striped)
 
 
@@ -177,11 +181,10 @@ def counted_years(first_year: int | None, count: int, name: str) -> list[int]:
     return list(range(first_year, first_year + count))
 
 
-def _require_grid(path: Path, layout: RasterLayout, first: Path) -> None:
+def _require_grid(path: Path, layout: RasterLayout, bounds: Array, first: Path) -> None:
     with open_raster(path, "stack") as raster:
         size = (raster.width, raster.height)
-        shift = ~layout.transform * (raster.transform * size), ~layout.transform * raster.xy(0, 0)
-        aligned = np.allclose(shift, (size, (0.5, 0.5)), rtol=0, atol=0.01)
+        aligned = np.allclose(raster.bounds, bounds, rtol=0, atol=min(raster.res) / 100)
         same = size == (layout.width, layout.height) and same_crs(raster_crs(raster), layout.crs)
     if not (aligned and same):
         raise InputError(
