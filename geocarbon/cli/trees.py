@@ -85,13 +85,13 @@ def fit_allometry(
         columns=_pairs(column),
         plot=plot,
     )
-    fitted["equation"] = fitted["component"] + ": " + fitted["predictors"]
-    fitted.loc[fitted["chosen"], "equation"] += " *"
-    formats = {"b0": ".3f", "b1": ".3f", "b2": ".3f", "adj_r2": ".3f", "aic": ".1f"}
-    shown = fitted.rename(columns={"correction_factor": "CF"})
-    _show(
-        "ln kg = b0 + b1 ln x1 + b2 ln x2 (* chosen)", shown, ["equation"], formats | {"CF": ".4f"}
-    )
+    fitted.loc[fitted["chosen"], "predictors"] += " *"
+    fitted = fitted.rename(columns={"correction_factor": "CF"})
+    formats = dict.fromkeys(("b0", "b1", "b2", "adj_r2"), ".3f") | {"aic": ".1f", "CF": ".4f"}
+    for name, rows in fitted.groupby("component", sort=False):
+        title = f"{name}, {rows['trees'].iloc[0]} trees"
+        _show(title, rows.sort_values("aic"), ["predictors"], formats)
+    console.say("Dry kg = CF exp(b0 + b1 ln x1 + b2 ln x2). * marks the chosen equation.")
     _say_written(out, plot)
 
 
@@ -154,8 +154,8 @@ def _show_stand(stand: "pd.DataFrame") -> None:
         if (column := f"{kind}_biomass_{suffix}_yr") in stand:
             wood = stand.dropna(subset=column).iloc[0]
             console.say(
-                f"{kind.capitalize()} accumulation of {wood['component']}: {wood[column]:.3f} {unit} "
-                f"a year, with {wood[f'{kind}_carbon_{suffix}_yr']:.3f} {unit} of carbon"
+                f"{kind.capitalize()} accumulation of {wood['component']}: {wood[column]:.3f} "
+                f"{unit} a year, with {wood[f'{kind}_carbon_{suffix}_yr']:.3f} {unit} of carbon"
             )
 
 

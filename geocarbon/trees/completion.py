@@ -6,14 +6,15 @@
 4. Of undivided roots, a fixed share is fine roots.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import log
+from typing import Any
 
 import numpy as np
 
 from geocarbon.errors import InputError
-from geocarbon.grid import Floats
+from geocarbon.grid import Bools, Floats
 from geocarbon.trees.allometry import Allometry
 from geocarbon.trees.components import BELOW_GROUND, COMPONENTS, PARTS
 from geocarbon.trees.marklund import marklund
@@ -38,7 +39,7 @@ def complete(name: str, terms: Sequence[PowerTerm], group: str) -> Allometry:
     rule = published("completion")["groups"][group]
     reference = _reference_masses(rule["reference"])
     holds = np.array([np.isin(COMPONENTS, PARTS[term.part]) for term in terms])
-    known = holds.any(axis=0)
+    known = np.asarray(holds.any(axis=0))
     if not known[COMPONENTS.index("stem_wood")]:
         raise InputError(
             f"{name}: no equation covers the stem wood, so the tree cannot be completed. "
@@ -71,11 +72,11 @@ def _reference_masses(name: str) -> Floats:
     return masses
 
 
-def _with_missing(mix: Floats, known: np.ndarray, missing: np.ndarray, reference: Floats) -> Floats:
+def _with_missing(mix: Floats, known: Bools, missing: Bools, reference: Floats) -> Floats:
     return mix + np.outer(mix @ known, missing * reference / (known @ reference))
 
 
-def _in_words(terms: Sequence[PowerTerm], known: np.ndarray, rule: dict) -> tuple[str, ...]:
+def _in_words(terms: Sequence[PowerTerm], known: Bools, rule: Mapping[str, Any]) -> tuple[str, ...]:
     tree = f"Marklund's {rule['reference'].removeprefix('marklund-')}"
     parts = dict.fromkeys(term.part for term in terms)
     words = [

@@ -14,6 +14,7 @@ from geocarbon.trees.growth import richards
 # Beyond this, some combination of the parameters is not determined by the data.
 _WORST_CONDITION = 1e6
 _FARTHEST_ASYMPTOTE = 100  # times the largest value in the table
+_NO_CONVERGENCE = "the fit does not converge, as the values never level off or have another shape"
 
 
 class FitError(InputError):
@@ -72,7 +73,7 @@ def fit_chapman_richards(
         [np.log(guess[: 3 - len(fixed)]) for guess in ([start] if start else []) + starts],
     )
     if logs[0] > np.log(_FARTHEST_ASYMPTOTE * values.max()):
-        raise FitError("the fit does not converge, as the values show no sign of levelling off")
+        raise FitError(_NO_CONVERGENCE)
     return _curve("chapman_richards", [*np.exp(logs), *fixed], age, values)
 
 
@@ -100,14 +101,14 @@ def _solve(residuals: Callable[[Floats], Floats], starts: Sequence[Floats]) -> F
     """The best Levenberg-Marquardt solution, which must be one that the data determine."""
     with np.errstate(all="ignore"):
         fits = [
-            least_squares(residuals, start, method="lm", xtol=1e-12, ftol=1e-12, max_nfev=2000)
+            least_squares(residuals, start, method="lm", xtol=1e-12, ftol=1e-12, max_nfev=400)
             for start in starts
             if np.isfinite(residuals(start)).all()
         ]
     fits = [fit for fit in fits if np.isfinite(fit.cost) and np.isfinite(fit.jac).all()]
     best = min(fits, key=lambda fit: fit.cost, default=None)
     if best is None or not best.success or np.linalg.cond(best.jac) > _WORST_CONDITION:
-        raise FitError("the fit does not converge, as the values do not have the curve's shape")
+        raise FitError(_NO_CONVERGENCE)
     return best.x
 
 

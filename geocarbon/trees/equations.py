@@ -1,4 +1,4 @@
-"""Log-log biomass equations by component (Ochał et al. 2022): published, or fitted to felled trees."""
+"""Log-log biomass equations by component (Ochał et al. 2022), published or fitted."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -108,6 +108,19 @@ class EquationSet:
         usable = [name for name in self.components if ranked[name] and name in PARTS]
         return [ranked[name][0] for name in summable(usable)]
 
+    def carbon_fraction(self) -> float | None:
+        """That of all the parts in `for_chain()`, in a tree of middle size; if all are known."""
+        equations = self.for_chain()
+        needed = measures_behind(name for equation in equations for name in equation.predictors)
+        parts = {equation.component for equation in equations}
+        if not parts <= self.carbon_fractions.keys() or not self.ranges.keys() >= set(needed):
+            return None
+        tree = {measure: np.array([np.mean(self.ranges[measure])]) for measure in needed}
+        kg = [equation.predict(tree)[0] for equation in equations]
+        return float(
+            np.average([self.carbon_fractions[e.component] for e in equations], weights=kg)
+        )
+
     def allometry(self, name: str, group: str) -> Allometry:
         """These equations in the chain's layout, completed as suits the `group`."""
         equations = self.for_chain()
@@ -122,7 +135,15 @@ class EquationSet:
             b0, _, d_power, _, h_power = to_layout @ equation.coefficients
             scale = exp(b0) * equation.correction_factor
             terms.append(PowerTerm(equation.component, scale, d_power, h_power))
-        allometry = replace(complete(name, terms, group), dbh_range_cm=self.ranges.get("dbh"))
+        allometry = complete(name, terms, group)
+        words = [f"{equation.component} from {equation.label}" for equation in equations]
+        if unused := [c for c in self.components if c not in allometry.labels]:
+            words.append(f"{listed(unused)} not used")
+        allometry = replace(
+            allometry,
+            dbh_range_cm=self.ranges.get("dbh"),
+            completion=(*words, *allometry.completion),
+        )
         if self.chain_covariance is None:
             return allometry
         to_layout = block_diag(*maps)
@@ -151,6 +172,25 @@ def summable(components: Sequence[str]) -> list[str]:
         if holds[whole] - {"dead_branches"} - set().union(*(holds[name] for name in parts)):
             kept = [name for name in kept if name not in parts] + [whole]
     return [name for name in components if name in kept]
+
+
+def checked_fractions(
+    given: Mapping[str, float] | None, components: Sequence[str], place: str = ""
+) -> dict[str, float]:
+    """Carbon fractions by component; "*" stands for all that are not named."""
+    given = dict(given or {})
+    for name, fraction in given.items():
+        if name not in (*components, "*"):
+            raise InputError(
+                f"{place}A carbon fraction is given for {name!r}. Name one of {listed(components)}."
+            )
+        if not 0.3 <= fraction <= 0.7:
+            raise InputError(
+                f"{place}The carbon fraction {fraction:g} is not a tree's. Give a share of the "
+                "dry mass, such as 0.51."
+            )
+    rest = dict.fromkeys(components, given.pop("*")) if "*" in given else {}
+    return rest | given
 
 
 def black_pine() -> EquationSet:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from geocarbon.grid import Floats
 from geocarbon.trees.curves import Curve
 from geocarbon.trees.wood import Wood
 
@@ -37,14 +38,14 @@ def yearly_fixation(height: Curve, circumference: Curve, wood: Wood, rotation: i
     )
 
 
-def volume_weights(woods: Sequence[Wood]) -> np.ndarray:
+def volume_weights(woods: Sequence[Wood]) -> Floats:
     """Shares of the French standing volume; species of one group divide its volume equally."""
     names = [wood.name for wood in woods]
     volumes = np.array([wood.standing_volume / names.count(wood.name) for wood in woods])
     return volumes / volumes.sum()
 
 
-def mixed(tables: Sequence[pd.DataFrame], weights: np.ndarray) -> pd.DataFrame:
+def mixed(tables: Sequence[pd.DataFrame], weights: Floats) -> pd.DataFrame:
     """The weighted mean of rotations of one length. A year is flagged if it is in any of them."""
     mix = tables[0].copy()
     for column in mix.columns.drop("age"):

@@ -118,8 +118,10 @@ class SiteCurves:
     With s the dominant height at `site_age` over that of the table's middle site, and
     R(t; k, p) = (1 - exp(-k t))^p:
 
-        dominant height = site R(t; k, height_p) / R(site_age; k, height_p),  k = height_k s^height_q
-        mean diameter   = diameter_cm s^diameter_a R(t; diameter_k s^diameter_q, diameter_p)
+        dominant height = site R(t; k, height_p) / R(site_age; k, height_p)
+                      k = height_k s^height_q
+        mean diameter   = diameter_cm s^diameter_a R(t; k, p)
+                      k = diameter_k s^diameter_q,  p = diameter_p s^diameter_r
 
     A site outside the table's takes the curves of the nearest one inside, scaled in proportion.
     """
@@ -135,6 +137,7 @@ class SiteCurves:
     diameter_p: float
     diameter_a: float
     diameter_q: float
+    diameter_r: float
 
     @property
     def is_possible(self) -> bool:
@@ -159,7 +162,8 @@ class SiteCurves:
     def diameter(self, age: ArrayLike, site_m: ArrayLike) -> Floats:
         nearest_m, site = self._nearest(site_m)
         asymptote = self.diameter_cm * site**self.diameter_a * np.divide(site_m, nearest_m)
-        return richards(age, asymptote, self.diameter_k * site**self.diameter_q, self.diameter_p)
+        rate = self.diameter_k * site**self.diameter_q
+        return richards(age, asymptote, rate, self.diameter_p * site**self.diameter_r)
 
 
 @dataclass(frozen=True)

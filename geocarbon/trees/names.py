@@ -37,10 +37,14 @@ def taxa() -> dict[str, Taxon]:
     """Every tree that is known by name, under its Latin name."""
     return {
         latin: Taxon(
-            latin, row["names"][0], row.get("conifer", False), row.get("within"), row.get("stand_in", {})
+            latin,
+            row["names"][0],
+            row.get("conifer", False),
+            row.get("within"),
+            row.get("stand_in", {}),
         )
         for latin, row in published("names").items()
-    }  # fmt: skip
+    }
 
 
 def known_names() -> list[str]:
@@ -60,7 +64,7 @@ def same_tree(first: str, second: str) -> bool:
 
 
 def is_code(text: str) -> bool:
-    """Whether `text` is recognised only as an abbreviation, which another list may use otherwise."""
+    """Whether `text` is known only as an abbreviation, which may mean more than one thing."""
     return find_taxon(text) is not None and _by_name(fold(text)) is None
 
 

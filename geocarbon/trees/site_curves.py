@@ -20,8 +20,9 @@ _PARAMETERS = {
     "diameter_p": (1.5, 0.2, 10.0),
     "diameter_a": (1.0, -3.0, 3.0),
     "diameter_q": (0.0, -3.0, 3.0),
+    "diameter_r": (0.0, -3.0, 3.0),
 }
-_BY_SITE = ("height_q", "diameter_a", "diameter_q")
+_BY_SITE = ("height_q", "diameter_a", "diameter_q", "diameter_r")
 _WORST_RELATIVE_RMSE = 0.15
 
 

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from geocarbon.errors import InputError
 from geocarbon.trees.curves import FORMS, Curve
-from geocarbon.trees.equations import EquationSet
+from geocarbon.trees.equations import EquationSet, checked_fractions
 from geocarbon.trees.regression import checked_covariance
 from geocarbon.trees.site_curves import SiteFit
 
@@ -73,6 +73,7 @@ def equations_from_dict(data: Any, name: str) -> EquationSet:
             )
         if equation.covariance is not None:
             checked_covariance(equation.covariance, size, f"{what}: the covariance")
+    checked_fractions(equations.carbon_fractions, equations.components, f"{name}: ")
     if equations.chain_covariance is not None:
         size = sum(len(equation.coefficients) for equation in equations.for_chain())
         checked_covariance(equations.chain_covariance, size, f"{name}: chain_covariance")

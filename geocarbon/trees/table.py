@@ -41,7 +41,7 @@ class SpeciesTable:
         self.species = tuple(species)
         self.names = tuple(one.name for one in self.species)
         self.set_name = set_name
-        # Of two species with one Latin name, such as two provenances, the first gets its other names.
+        # Of two provenances with one Latin name, the first gets that tree's other names.
         self._own = {fold(one.latin): i for i, one in reversed(list(enumerate(self.species)))}
         self._own |= {
             fold(name): i for i, one in enumerate(self.species) for name in (one.name, *one.aliases)

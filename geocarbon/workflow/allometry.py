@@ -15,7 +15,7 @@ from geocarbon.io.tables import Table, read_table
 from geocarbon.outputs import tree_charts
 from geocarbon.trees.components import PARTS
 from geocarbon.trees.curves import FitError
-from geocarbon.trees.equations import EquationSet, black_pine, summable
+from geocarbon.trees.equations import EquationSet, black_pine, checked_fractions, summable
 from geocarbon.trees.felled import CANDIDATES, fit_equations
 from geocarbon.trees.measures import measures_behind
 from geocarbon.trees.names import fold, same_tree
@@ -85,47 +85,33 @@ def fit_allometry(
         tree_charts.save_chart(tree_charts.equations_chart(fitted, masses, measured), plot)
     if out is not None:
         write_json(equations_to_dict(fitted), out)
-    return equation_table(fitted)
+    return _equation_table(fitted)
 
 
 def load_equations(source: PathLike) -> EquationSet:
     """The black pine equations by name, or a file that `fit_allometry` wrote."""
     if fold(str(source)) in BLACK_PINE:
         return black_pine()
+    if not Path(source).suffix and not Path(source).exists():
+        raise InputError(
+            f"There are no equations named {str(source)!r}. Give black-pine, or a file from "
+            "`geocarbon allometry fit`."
+        )
     return equations_from_dict(read_json(source, "file of equations"), str(source))
 
 
-def equation_table(equations: EquationSet) -> pd.DataFrame:
+def _equation_table(equations: EquationSet) -> pd.DataFrame:
     rows = []
     for equation in equations.equations:
-        row = {"component": equation.component, "predictors": equation.label}
-        row |= {"chosen": equation.chosen, "trees": equation.trees, "adj_r2": equation.adj_r2}  # type: ignore[dict-item]
-        numbers = {"aic": equation.aic, "see": equation.see}
-        numbers["correction_factor"] = equation.correction_factor
-        errors = np.sqrt(np.diag(equation.covariance)) if equation.covariance else None
-        for position, value in enumerate(equation.coefficients):
-            numbers[f"b{position}"] = value
-            numbers[f"b{position}_se"] = np.nan if errors is None else errors[position]
-        rows.append({**row, **numbers})
+        row = {"component": equation.component, "predictors": equation.label} | {
+            figure: getattr(equation, figure)
+            for figure in ("chosen", "trees", "adj_r2", "aic", "see", "correction_factor")
+        }
+        errors = np.sqrt(np.diag(np.array(equation.covariance)))
+        for position, (value, error) in enumerate(zip(equation.coefficients, errors, strict=True)):
+            row |= {f"b{position}": value, f"b{position}_se": error}
+        rows.append(row)
     return pd.DataFrame(rows)
-
-
-def checked_fractions(
-    given: Mapping[str, float] | None, components: Sequence[str]
-) -> dict[str, float]:
-    """Carbon fractions by component; "*" stands for all that are not named."""
-    given = dict(given or {})
-    for name, fraction in given.items():
-        if name not in (*components, "*"):
-            raise InputError(
-                f"A carbon fraction is given for {name!r}, which is none of {listed(components)}."
-            )
-        if not 0.3 <= fraction <= 0.7:
-            raise InputError(
-                f"The carbon fraction {fraction:g} is not one of dry wood. Give a share, such as 0.51."
-            )
-    rest = dict.fromkeys(components, given.pop("*")) if "*" in given else {}
-    return rest | given
 
 
 def _one_species(columns: Columns, species: str | None) -> Table:
@@ -150,7 +136,8 @@ def _one_species(columns: Columns, species: str | None) -> Table:
 
 def _mass_columns(columns: Columns, components: Sequence[str] | None) -> dict[str, str]:
     if components:
-        found = {fold(name).removesuffix(" kg").replace(" ", "_"): columns.require(name) for name in components}  # fmt: skip
+        names = [fold(name).removesuffix(" kg").replace(" ", "_") for name in components]
+        found = dict(zip(names, map(columns.require, components), strict=True))
     else:
         found = {name: column for name in _USUAL_COMPONENTS if (column := columns.find(name))}
     if not found:
@@ -164,7 +151,7 @@ def _mass_columns(columns: Columns, components: Sequence[str] | None) -> dict[st
             f"would be added to its parts. If it is all above ground, give --column "
             f"aboveground={found[unclear[0]]}; otherwise leave it out."
         )
-    return found
+    return dict(sorted(found.items(), key=lambda item: columns.table.columns.index(item[1])))
 
 
 def _candidates(

@@ -17,10 +17,10 @@ from geocarbon.io.vectors import check_vector_output, read_table_or_vector, writ
 from geocarbon.outputs import tree_charts
 from geocarbon.trees.allocation import ALL_TREES, WeighedTrees, current_accumulation, stand_table
 from geocarbon.trees.components import PARTS
-from geocarbon.trees.equations import EquationSet, summable
+from geocarbon.trees.equations import EquationSet, checked_fractions, summable
 from geocarbon.trees.measures import measures_behind
 from geocarbon.trees.names import same_tree
-from geocarbon.workflow.allometry import checked_fractions, load_equations
+from geocarbon.workflow.allometry import load_equations
 from geocarbon.workflow.allometry_trees import TREE_COLUMNS, Columns, read_measures, tree_columns
 
 _USUAL_CARBON_FRACTION = 0.5

@@ -25,6 +25,12 @@ _OTHER_NAMES = {
 }
 _LARGEST = {"cm": 400.0, "m": 100.0, "m3": 200.0}
 _HEAVIEST_KG = 1e5
+# The median tree's lengths over its dbh, and its volumes over that of a cylinder.
+_PLAUSIBLE_RATIOS = {
+    "height": (0.2, 3.0),
+    **dict.fromkeys(("dcb", "d05"), (0.12, 2.0)),
+    **dict.fromkeys(("volume", "volume_ub"), (0.1, 3.0)),
+}
 TREE_COLUMNS = tuple(_OTHER_NAMES)
 
 
@@ -102,12 +108,9 @@ def check_proportions(measured: Mapping[str, Floats], name: str) -> None:
     if "dbh" not in measured:
         return
     dbh = measured["dbh"]
-    ratios = [(measure, measured[measure] / dbh, 0.12, 2.0) for measure in ("dcb", "d05") if measure in measured]  # fmt: skip
-    if "height" in measured:
-        ratios.append(("height", measured["height"] / dbh, 0.2, 3.0))
-        cylinder = np.pi * (dbh / 200) ** 2 * measured["height"]
-        ratios += [(v, measured[v] / cylinder, 0.1, 3.0) for v in ("volume", "volume_ub") if v in measured]  # fmt: skip
-    for measure, ratio, low, high in ratios:
+    cylinder = np.pi * (dbh / 200) ** 2 * measured.get("height", np.nan)
+    for measure, (low, high) in _PLAUSIBLE_RATIOS.items():
+        ratio = measured.get(measure, np.nan) / (cylinder if UNITS[measure] == "m3" else dbh)
         known = ratio[np.isfinite(ratio)]
         if len(known) and not low <= np.median(known) <= high:
             raise InputError(

@@ -153,7 +153,8 @@ def _by_term(allometry: Allometry, masses: Mapping[str, Floats], place: str) -> 
             terms[code] = kg
     if not terms:
         raise InputError(
-            f"{place}: there are no dry masses. Give them in kg, in columns named {listed(COMPONENTS)}."
+            f"{place}: there are no dry masses. Give them in kg, in columns named "
+            f"{listed(COMPONENTS)}."
         )
     return terms
 
@@ -172,8 +173,8 @@ def _warn_of_bias(
     if biased:
         notes.warn(
             f"{place}: the trees weigh otherwise than Marklund's equations say, which no standard "
-            f"error covers (weighed over predicted: {listed(biased)}). Check that masses are dry kg; "
-            "to use the trees' own equations, run `geocarbon allometry fit`."
+            f"error covers (weighed over predicted: {listed(biased)}). Check that masses are "
+            "dry kg; to use the trees' own equations, run `geocarbon allometry fit`."
         )
 
 

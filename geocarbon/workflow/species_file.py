@@ -155,7 +155,9 @@ def _changed(species: Species, own: OwnSpecies, path: Path) -> Species:
     changes: dict[str, Any] = {}
     sources = dict(species.sources)
     if own.allometry is not None:
-        changes["allometry"], sources["allometry"] = _allometry(own.allometry, species, path)
+        changes["allometry"], sources["allometry"], carbon = _allometry(own, species, path)
+        if carbon is not None:
+            changes["carbon_fraction"], sources["carbon"] = carbon, sources["allometry"]
     if own.growth is not None:
         changes["growth"], sources["growth"] = _growth(own, species, path)
     if own.carbon_fraction is not None:
@@ -168,11 +170,13 @@ def _changed(species: Species, own: OwnSpecies, path: Path) -> Species:
             changes[model], sources[model] = named(value)
         elif value:
             changes[model] = _with_values(getattr(species, model), value, model)
-            sources[model] = given if len(value) == len(COMPONENTS) else _joined(given, value, sources[model])  # fmt: skip
+            sources[model] = _joined(given, value, sources[model])
     return replace(species, sources=sources, **changes)
 
 
 def _joined(given: Source, components: Mapping[str, Any], rest: Source) -> Source:
+    if len(components) == len(COMPONENTS):
+        return given
     return replace(
         rest, citation=f"{given.citation} ({listed(components)}); otherwise {rest.citation}"
     )
@@ -183,12 +187,21 @@ def _beside(name: str, species_file: Path) -> Path | None:
     return species_file.parent / name.replace("\\", "/") if Path(name).suffix else None
 
 
-def _allometry(name: str, species: Species, species_file: Path) -> tuple[Allometry, Source]:
+def _allometry(
+    own: OwnSpecies, species: Species, species_file: Path
+) -> tuple[Allometry, Source, float | None]:
+    """The equations, their source, and the carbon fraction if they come with one."""
+    name = str(own.allometry)
     file = _beside(name, species_file)
     if file is None and fold(name) not in BLACK_PINE:
-        return catalogue.named_allometry(name, species.group)
+        return *catalogue.named_allometry(name, species.group), None
     equations = load_equations(file or name)
-    return equations.allometry(str(file or name), species.group), equations.source
+    source = replace(equations.source, confidence=own.confidence) if file else equations.source
+    return (
+        equations.allometry(str(file or name), species.group),
+        source,
+        equations.carbon_fraction(),
+    )
 
 
 def _growth(own: OwnSpecies, species: Species, species_file: Path) -> tuple[Growth, Source]:
@@ -202,8 +215,9 @@ def _growth(own: OwnSpecies, species: Species, species_file: Path) -> tuple[Grow
     if len(usable) != 1:
         found = listed(f"{one.species} {one.table}".strip() for one in usable)
         raise InputError(
-            f"{file} must hold the growth of one table of {species.name}, and holds {found or 'none'}. "
-            "Run `geocarbon yield fit` on heights and diameters, with --species and --table."
+            f"{file} must hold the growth of one table of {species.name}, and holds "
+            f"{found or 'none'}. Run `geocarbon yield fit` on heights and diameters, with "
+            "--species and --table."
         )
     fitted = usable[0]
     made_for = () if matching or not fitted.species else (fitted.species,)

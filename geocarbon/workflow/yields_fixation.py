@@ -13,11 +13,11 @@ from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.tables import write_table
 from geocarbon.outputs import tree_charts
 from geocarbon.trees.curves import Curve
+from geocarbon.trees.equations import checked_fractions
 from geocarbon.trees.fixation import mixed, volume_weights, yearly_fixation
 from geocarbon.trees.names import find_taxon, known_names
 from geocarbon.trees.stored import ClassCurves
 from geocarbon.trees.wood import Wood, wood_of, woods
-from geocarbon.workflow.allometry import checked_fractions
 from geocarbon.workflow.yields import HEIGHTS, fit_classes, load_curves, with_species
 from geocarbon.workflow.yields_table import OLDEST_AGE, picked, read_yield_table
 
@@ -124,8 +124,8 @@ def _mean_trees(classes: Sequence[ClassCurves], name: str) -> list[_MeanTree]:
             )
     if not trees:
         raise InputError(
-            f"{name}: fixation needs a curve of height and one of diameter, and no series has both. "
-            "Give columns top_height and dbh or circumference."
+            f"{name}: fixation needs a curve of height and one of diameter, and no series has "
+            "both. Give columns top_height and dbh or circumference."
         )
     if lacking:
         notes.warn(
@@ -199,7 +199,8 @@ def _warn_of_ranges(trees: Sequence[_MeanTree], years: Sequence[pd.DataFrame], n
     if share > 0:
         (notes.warn if share > 0.25 else notes.assume)(
             f"The volume equations are also used for young trees, below their range; up to "
-            f"{share * 100:.1f} % of the carbon is fixed then. The column too_small marks those years."
+            f"{share * 100:.1f} % of the carbon is fixed then. The column too_small marks "
+            "those years."
         )
 
 

@@ -95,7 +95,8 @@ def read_yield_table(
                 "apart in columns named species, site_class or table, filled in on every row."
             )
         own = {name: v[rows] for name, v in values.items() if np.isfinite(v[rows]).any()}
-        series.append(Series(*key, age[rows], own))  # type: ignore[call-arg]
+        table_name, species, site_class = key
+        series.append(Series(table_name, species, site_class, age[rows], own))
     return series, table.name
 
 
