@@ -1,3 +1,46 @@
-"""Forest carbon per stand from repeated airborne laser scans."""
+"""Forest carbon per stand from repeated airborne laser scans.
+
+The names in `__all__` are the public interface; docs/api.md describes them. They are loaded on
+first use, so that importing the package, and `geocarbon --help`, costs nothing.
+"""
+
+from importlib import import_module
+from typing import Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "run": "workflow.run",
+    "check_project": "workflow.check",
+    "init_project": "workflow.init",
+    "simulate_campaign": "workflow.simulate",
+    "grid_metrics": "workflow.metrics",
+    "plot_metrics": "workflow.metrics",
+    "fit_model": "workflow.models_fit",
+    "predict_map": "workflow.models_predict",
+    "carbon_change": "workflow.change",
+    "soil_carbon": "workflow.soil",
+    "zonal_stats": "workflow.zonal",
+    "detect_disturbance": "workflow.disturbance_detect",
+    "yearly_climate": "workflow.climate",
+    "fetch_frost": "workflow.climate_frost",
+    "list_species": "workflow.species",
+    "Results": "outputs.results",
+    "GeocarbonError": "errors",
+    "InputError": "errors",
+    "OutputError": "errors",
+    "GeocarbonWarning": "notes",
+}
+__all__ = [*_HOMES, "soil"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "soil":
+        return import_module("geocarbon.soil")
+    if name in _HOMES:
+        return getattr(import_module(f"geocarbon.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'geocarbon' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

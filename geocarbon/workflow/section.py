@@ -1,9 +1,20 @@
 """What the tables of a project file have in common."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+Item = TypeVar("Item")
 
 
 class Section(BaseModel):
@@ -27,6 +38,25 @@ class Section(BaseModel):
             raise ValueError("a key is given twice, in different letter case. Remove one")
         return lowered
 
+    def paths(self) -> Iterator[Path]:
+        """Every path that this table and those within it name."""
+        for _, value in self:
+            yield from _paths_in(value)
+
+
+def _paths_in(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Section):
+        yield from value.paths()
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _paths_in(item)
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
 
 def _beside_project_file(path: Path, info: ValidationInfo) -> Path:
     # A project written on Windows must open elsewhere too.
@@ -35,3 +65,5 @@ def _beside_project_file(path: Path, info: ValidationInfo) -> Path:
 
 
 ProjectPath = Annotated[Path, AfterValidator(_beside_project_file)]
+OneOrMore = Annotated[tuple[Item, ...], BeforeValidator(_as_list)]
+Year = Annotated[int, Field(ge=1900, le=2200)]

@@ -1,0 +1,156 @@
+"""A project's plots with their values, joined to the scans' metrics for fitting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed
+from geocarbon.grid import Array
+from geocarbon.inventory.fitting import FEWEST_PLOTS
+from geocarbon.io.crs import crs_name
+from geocarbon.trees.table import SpeciesTable
+from geocarbon.workflow.plots import plot_values
+from geocarbon.workflow.problems import Problems
+from geocarbon.workflow.project import Project
+from geocarbon.workflow.scan_plots import PlotShapes, read_plot_shapes
+from geocarbon.workflow.surveys import Surveys
+
+# A plot that the scan covers less of has metrics of other trees than those measured.
+LEAST_PLOT_COVER = 0.9
+
+
+@dataclass(frozen=True)
+class FieldWork:
+    """`labels` has `plot_id`, and perhaps `group`, `stratum` and `stand`; `values` is by survey."""
+
+    shapes: PlotShapes
+    labels: pd.DataFrame
+    values: list[pd.DataFrame]
+
+    @property
+    def plot_area_m2(self) -> float:
+        return float(np.median(self.shapes.area_m2))
+
+    @property
+    def species_used(self) -> list[int]:
+        return [index for values in self.values for index in values.attrs.get("species", ())]
+
+
+def read_field_work(
+    project: Project, species: SpeciesTable | None, surveys: Surveys | None
+) -> FieldWork | None:
+    """None if `species` or `surveys` is missing; all is then checked that can be without them."""
+    section, problems = project.plots, Problems()
+    if section is None:
+        raise InputError(
+            "The project has neither [plots] nor saved models. Add [plots] with the file of plot "
+            'centres, or models = "models.json" at the top.'
+        )
+    source_crs = section.crs or project.crs or (surveys and surveys.own_crs)
+    shapes = read_plot_shapes(
+        section.file,
+        surveys and surveys.crs,
+        id=section.id,
+        x=section.x,
+        y=section.y,
+        radius=section.radius,
+        area=section.area,
+        layer=section.layer,
+        source_crs=source_crs,
+    )
+    labels = pd.DataFrame({"plot_id": shapes.ids})
+    for key in ("group", "stratum", "stand"):
+        if column := getattr(section, key):
+            with problems.kept():
+                labels[key] = shapes.table.ids(column)
+    values = []
+    for survey in project.survey if species else ():
+        assert species
+        with problems.kept():
+            values.append(
+                plot_values(
+                    survey.trees,
+                    survey.measured,
+                    plot_ids=shapes.ids,
+                    area_m2=shapes.area_m2,
+                    species=species,
+                    trees_section=project.trees,
+                    measured_section=project.measured,
+                    year=survey.year,
+                )
+            )
+    problems.raise_any()
+    if not (species and surveys):
+        return None
+    work = FieldWork(shapes, labels, values)
+    _require_enough_plots(work, surveys, str(section.file))
+    return work
+
+
+def _require_enough_plots(work: FieldWork, surveys: Surveys, name: str) -> None:
+    shapes = work.shapes.geometries
+    inside = np.array([shapely.intersects(one.facts.footprint, shapes) for one in surveys.each])
+    if not inside.any():
+        raise InputError(
+            f"{name}: no plot lies in the scans. The plots are {around(shapes)} and the scans "
+            f"{around(surveys.footprint)} in {crs_name(surveys.crs)}. Check that x and y are not "
+            "swapped, and give the plots' coordinate system as crs under [plots]."
+        )
+    for survey, reached in zip(surveys.each, inside, strict=True):
+        if not reached.all():
+            plots = listed(work.shapes.ids[~reached])
+            notes.warn(f"The {survey.year} scan misses plot {plots}, which is left out.")
+    usable = inside & np.array([values["biomass"] > 0 for values in work.values])
+    strata = work.labels.get("stratum", pd.Series("", work.labels.index)).str.casefold()
+    for stratum, rows in strata.groupby(strata).indices.items():
+        if (count := usable[:, rows].any(axis=0).sum()) < FEWEST_PLOTS:
+            raise InputError(
+                f"{name}: too few plots{f' in stratum {stratum!r}' if stratum else ''}. {count} "
+                f"have trees and lie in the scans, and the models need at least {FEWEST_PLOTS}. "
+                "Add plots, merge small strata, or use saved models."
+            )
+    for survey, rows in zip(surveys.each, usable, strict=True):
+        if rows.sum() < FEWEST_PLOTS / 2:
+            raise InputError(
+                f"{name}: too few plots in {survey.year}. {rows.sum()} have trees and lie in that "
+                f"scan, and each survey needs at least {FEWEST_PLOTS // 2}. Add plots."
+            )
+
+
+def around(shapes: Array | shapely.Geometry) -> str:
+    """Where shapes lie, for a message."""
+    west, south, east, north = shapely.total_bounds(shapes)
+    return f"around x {(west + east) / 2:,.0f}, y {(south + north) / 2:,.0f}"
+
+
+def training_table(
+    work: FieldWork, metrics: Sequence[pd.DataFrame], years: Sequence[int], stands: Array
+) -> pd.DataFrame:
+    """A row for each plot and survey. `stands` are the polygons that get results."""
+    labels = work.labels.copy()
+    if "stand" not in labels:
+        labels["stand"] = _holding_stand(work.shapes.geometries, stands)
+    parts = []
+    for t, (year, values, scanned) in enumerate(zip(years, work.values, metrics, strict=True)):
+        scanned = scanned.reset_index(drop=True)
+        partly = (scanned["n"] > 0) & (
+            (scanned["cover"] < LEAST_PLOT_COVER) | (scanned["flag"] > 0)
+        )
+        if partly.any():
+            notes.warn(
+                f"The {year} scan covers plot {listed(labels['plot_id'][partly])} only in part, "
+                "or has too few returns or no ground there. It is left out of the models."
+            )
+        parts.append(pd.concat([labels, values, scanned], axis=1).assign(T=t)[~partly])
+    return pd.concat(parts, ignore_index=True)
+
+
+def _holding_stand(plots: Array, stands: Array) -> Array:
+    plot, stand = shapely.STRtree(stands).query(shapely.centroid(plots), predicate="intersects")
+    holder = np.full(len(plots), "", object)
+    holder[plot] = stand.astype(str)
+    return holder

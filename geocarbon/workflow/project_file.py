@@ -1,0 +1,164 @@
+"""Reads a project file as people type it, and says in their words what is wrong with it."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from geocarbon.errors import InputError, listed, suggestion
+from geocarbon.io.files import PathLike
+from geocarbon.io.text import read_text
+from geocarbon.workflow.problems import ManyProblems, Problems
+from geocarbon.workflow.project import Project
+from geocarbon.workflow.section import Section
+
+FILE_NAME = "project.toml"
+Place = tuple[str | int, ...]
+_QUOTED = re.compile(r"""#.*|'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|[“”„][^“”„"\n]*[“”]""")
+_ESCAPE = re.compile(r'\\[\\"]|\\u[0-9a-fA-F]{4}')
+# A pattern in the parser's message or in the line, and the cure.
+_TYPING_FAULTS = (
+    (r"^\[survey\]", "Begin each survey with [[survey]], in double brackets."),
+    (r"^Cannot (declare|overwrite)", "Give each key and each [table] only once."),
+    (r"=\s*-?\d+,\d", "Write numbers with a decimal point, as in 232.9."),
+    (r'\\"', 'Write paths with forward slashes, as in "C:/scans/2016".'),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in small letters."),
+    (r"=\s*(#.*)?$", "Give the value, or put # before the line."),
+    (r"=\s*[^\s\"'\[{]", 'Put text in straight quotes, as in file = "stands.gpkg".'),
+)
+
+
+def project_path(path: PathLike) -> Path:
+    """The file itself, or the project file of a folder."""
+    return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+
+
+def load_project(path: PathLike, problems: Problems | None = None) -> Project:
+    """The project, with its paths resolved.
+
+    With `problems`, unknown keys are reported there and passed over, so that checks can go on.
+    """
+    path = project_path(path)
+    table = _parsed(read_text(path, "project file"), path)
+    context = {"folder": path.parent}
+    try:
+        return Project.model_validate(table, context=context)
+    except ValidationError as error:
+        faults = error.errors()
+    # A value that fits no member of a union is one fault, not one for each member.
+    messages: dict[Place, str] = {}
+    for fault in faults:
+        place = _place(fault["loc"])
+        messages.setdefault(place, f"{path}: {_explained(place, fault)}")
+    if problems is None or any(fault["type"] != "extra_forbidden" for fault in faults):
+        raise ManyProblems(list(messages.values()))
+    for message in messages.values():
+        problems.add(message)
+    return Project.model_validate(table, context=context, extra="ignore")
+
+
+def with_options(project: Project, draws: int | None, skip_bad: bool) -> Project:
+    """The project with the options of one run in place of its own settings."""
+    changes: dict[str, Section] = {}
+    if skip_bad:
+        changes["scans"] = project.scans.model_copy(update={"skip_bad": True})
+    if draws is not None:
+        try:
+            draws = type(project.uncertainty)(draws=draws).draws
+        except ValidationError as error:
+            raise InputError(f"draws = {draws}: {_reason(error.errors()[0])}.") from error
+        changes["uncertainty"] = project.uncertainty.model_copy(update={"draws": draws})
+    return project.model_copy(update=changes)
+
+
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    text = _QUOTED.sub(_as_meant, text.replace("\u00a0", " "))
+    try:
+        return tomllib.loads(text)
+    except RecursionError as error:
+        raise InputError(f"{path}: its brackets are nested too deeply. Remove them.") from error
+    except ValueError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1 if at else -1].strip()
+        seen = f"{error}\n{line}"
+        cures = (cure for sign, cure in _TYPING_FAULTS if re.search(sign, seen, re.MULTILINE))
+        cure = next(cures, "Write each line as a [table] or as key = value.")
+        raise InputError(f"{path} cannot be read: {error}: {line[:100]!r}. {cure}") from error
+
+
+def _as_meant(found: re.Match[str]) -> str:
+    """Straighten a word processor's quotes, and keep the backslashes of a Windows path."""
+    text = found[0]
+    if text[0] in "#'":
+        return text
+    inner = text[1:-1]
+    if "\\" in _ESCAPE.sub("", inner):
+        inner = inner.replace("\\", "\\\\")
+    return f'"{inner}"'
+
+
+def _place(location: Place) -> Place:
+    """The part of an error's location that the user wrote, without the names of types."""
+    place: list[str | int] = []
+    section: type[Section] | None = Project
+    for part in location:
+        if section is None and (len(place) > 1 or place[0] != "species"):
+            break
+        place.append(part)
+        if section and isinstance(part, str):
+            field = section.model_fields.get(part)
+            section = _section_in(field.annotation) if field else None
+    return tuple(place)
+
+
+def _section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and not get_args(annotation):
+        return annotation if issubclass(annotation, Section) else None
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def _tables() -> dict[str, type[Section]]:
+    """Each table of the file by its name; the top of the file is ""."""
+    found = {name: _section_in(field.annotation) for name, field in Project.model_fields.items()}
+    return {"": Project} | {name: section for name, section in found.items() if section}
+
+
+def _heading(table: str) -> str:
+    return {"": "the top of the file", "survey": "[[survey]]"}.get(table, f"[{table}]")
+
+
+def _explained(place: Place, fault: Mapping[str, Any]) -> str:
+    names = [part for part in place if isinstance(part, str)]
+    table, key = (names[0], names[-1]) if len(names) > 1 else ("", "".join(names))
+    numbers = [f" number {part + 1}" for part in place if isinstance(part, int)]
+    where = _heading(table) + "".join(numbers)
+    if fault["type"] == "extra_forbidden":
+        return f"{where} has the unknown key {key!r}.{_where_it_belongs(key, table)}"
+    is_table = not table and key in _tables()
+    if fault["type"] == "missing":
+        return (
+            f"{_heading(key)} is missing. Add it." if is_table else f"{where} needs {key}. Add it."
+        )
+    if is_table or not key:
+        return f"{_heading(key)}: {_reason(fault)}."
+    return f"{where} has {key} = {str(fault['input'])[:80]!r}: {_reason(fault)}."
+
+
+def _reason(fault: Mapping[str, Any]) -> str:
+    if fault["type"] == "model_type":
+        return "it should be a table, with its keys on the lines below its name"
+    return re.sub("^Input should", "it should", fault["msg"].removeprefix("Value error, ")).rstrip(
+        "."
+    )
+
+
+def _where_it_belongs(key: str, table: str) -> str:
+    tables = _tables()
+    known = list(tables[table].model_fields)
+    homes = [_heading(name) for name, section in tables.items() if key in section.model_fields]
+    moved = f" It belongs under {' or '.join(homes)}." if homes else ""
+    hint = moved.replace("under the top", "at the top") + suggestion(key, known)
+    return f"{hint} The keys here are: {listed(known, 40)}."

@@ -1,0 +1,96 @@
+"""A project's scans, known from their headers and a sample of their points."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import shapely
+from pyproj import CRS
+
+from geocarbon.errors import InputError
+from geocarbon.io.clouds import TileHeader, find_tiles, read_headers, tile_names, working_crs
+from geocarbon.workflow.problems import Problems
+from geocarbon.workflow.project import Project, SurveySection
+from geocarbon.workflow.scan_checks import compare_surveys, inspect_survey
+from geocarbon.workflow.scan_facts import SurveyFacts
+from geocarbon.workflow.scans import ScanSection
+
+
+@dataclass(frozen=True)
+class Survey:
+    year: int
+    headers: list[TileHeader]
+    skipped: dict[Path, str]
+    settings: ScanSection
+    facts: SurveyFacts
+
+
+@dataclass(frozen=True)
+class Surveys:
+    """`footprint` is where the tiles of all surveys lie, in `crs`, in which all is measured."""
+
+    each: list[Survey]
+    crs: CRS
+    footprint: shapely.Geometry
+
+    @property
+    def own_crs(self) -> CRS:
+        """That of the first survey's files, which a table of plot centres is taken to share."""
+        return self.each[0].headers[0].crs or self.crs
+
+
+def read_surveys(project: Project, settings: ScanSection) -> Surveys:
+    """Raises the faults of all surveys together."""
+    problems = Problems()
+    found = [problems.attempt(_headers, survey, project) for survey in project.survey]
+    tiles = [header for headers, _ in filter(None, found) for header in headers]
+    crs = problems.attempt(_one_crs, tiles, project.crs) if tiles else None
+    surveys = []
+    for survey, tiles_found in zip(project.survey, found, strict=True):
+        if crs and tiles_found:
+            with problems.kept():
+                surveys.append(_inspected(survey, *tiles_found, crs, settings))
+    problems.raise_any()
+    assert crs
+    if len(surveys) == 2:
+        compare_surveys(surveys[0].facts, surveys[1].facts, thinned=bool(settings.thinning))
+    footprint = shapely.intersection_all([survey.facts.footprint for survey in surveys])
+    return Surveys(surveys, crs, footprint)
+
+
+def _headers(survey: SurveySection, project: Project) -> tuple[list[TileHeader], dict[Path, str]]:
+    return read_headers(
+        find_tiles(survey.tiles),
+        crs=survey.crs or project.crs,
+        z_unit=survey.z_unit,
+        skip_bad=project.scans.skip_bad,
+    )
+
+
+def _one_crs(headers: list[TileHeader], given: str | None) -> CRS:
+    crs = working_crs(headers, given) if given or any(tile.crs for tile in headers) else None
+    if crs is None:
+        raise InputError(
+            f"{tile_names(headers)}: no coordinate system (CRS) is named, so the scans cannot be "
+            'placed on the stand map. Name it at the top of the project file, as crs = "EPSG:25832".'
+        )
+    return crs
+
+
+def _inspected(
+    survey: SurveySection,
+    headers: list[TileHeader],
+    skipped: dict[Path, str],
+    crs: CRS,
+    settings: ScanSection,
+) -> Survey:
+    if survey.ground is not None:
+        settings = settings.model_copy(update={"ground": survey.ground})
+    facts = inspect_survey(
+        headers,
+        crs,
+        year=survey.year,
+        returns=settings.returns,
+        ground=settings.ground,
+        skip_bad=settings.skip_bad,
+    )
+    return Survey(survey.year, headers, skipped, settings, facts)
