@@ -72,12 +72,14 @@ def read_sample(header: TileHeader, crs: CRS | None, blocks: int) -> list[Chunk]
         return [_placed(_read(reader, [[block]], True), header, crs) for block in chosen]
 
 
-def read_times(header: TileHeader, most: int = 64) -> Floats:
-    """The GPS times of some points from all over a tile, without decoding; none if it has none."""
+def read_times(header: TileHeader) -> Floats:
+    """The GPS times of points from all over a tile, got quickly; none if it has no times."""
     with _reader(header) as reader:
         if not reader.file.has_time:
             return np.empty(0)
-        return reader.first_points(spread(reader.blocks, most))["time"].copy()
+        if len(reader.blocks) == 1:
+            return reader.read(reader.blocks, gps_time=True)["time"][::10].copy()
+        return reader.first_points(spread(reader.blocks, 64))["time"].copy()
 
 
 @contextmanager
@@ -133,8 +135,8 @@ def _verify_doubtful(reader: BlockReader, blocks: list[Block], fields: dict[str,
             np.maximum.reduceat(fields[name], starts) * scale + offset
             <= file.high[axis] + 2 * scale
         )
-    if blocks[-1] == reader.blocks[-1] and file.count_by_return != file.point_count:
-        inside[-1] = False  # The last block may hold more or fewer points than were counted.
+    if blocks[-1] == reader.blocks[-1] and file.count_by_return > file.point_count:
+        inside[-1] = False  # The last block may hold more points than were counted.
     for position in np.flatnonzero(~inside):
         reader.verify(blocks[position])
 

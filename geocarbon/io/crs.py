@@ -29,13 +29,23 @@ def parse_crs(text: object) -> CRS:
     """A CRS from "EPSG:25832", 25832, WKT, a PROJ string or another library's CRS object."""
     if isinstance(text, CRS):
         return text
+    unknown = InputError(
+        f"{str(text)[:80]!r} is not a known coordinate system. "
+        "Give its EPSG code, such as EPSG:25832."
+    )
     try:
-        return CRS.from_user_input(text.strip() if isinstance(text, str) else text)
+        crs = CRS.from_user_input(text.strip() if isinstance(text, str) else text)
     except (ProjError, ValueError, TypeError, RecursionError) as error:
-        raise InputError(
-            f"{str(text)[:80]!r} is not a known coordinate system. "
-            "Give its EPSG code, such as EPSG:25832."
-        ) from error
+        raise unknown from error
+    # PROJ takes a bare word for part of a name, and picks any system that has it.
+    is_name = isinstance(text, str) and not re.search(r"[:=\[{]|^\s*\d+\s*$", text)
+    if is_name and _letters(str(text)) != _letters(crs.name):
+        raise unknown
+    return crs
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"\W", "", name.casefold())
 
 
 def horizontal(crs: CRS) -> CRS:

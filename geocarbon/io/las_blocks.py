@@ -65,19 +65,28 @@ class BlockReader:
     def verify(self, block: Block) -> None:
         """Tell a damaged block from a sound one that disagrees with the header. This is slow.
 
-        LAZ has no checksum, but only a sound block compresses back to the size that it had.
+        LAZ has no checksum, but only a sound block compresses back to the bytes that it had.
         """
         data = self._bytes(block.start, block.size)
         if self.file.compressed:
             points = self._decode([block], data, lazrs.SELECTIVE_DECOMPRESS_ALL)
             with self._decoding():
                 again = lazrs.compress_points(lazrs.LazVlr(self._settings), points, False)
-            sound = abs(int.from_bytes(again[:8], "little") - 8 - block.size) <= 4
+            old, new = map(self._positions, (data, again[8 : int.from_bytes(again[:8], "little")]))
+            # Writers differ in how many zeros they close a block with.
+            sound = abs(len(old) - len(new)) <= 4 and old.rstrip(b"\0") == new.rstrip(b"\0")
         else:
             points = np.frombuffer(data, np.uint8).reshape(block.points, -1)
             sound = bool(points.any(axis=1).all())  # An unfinished copy leaves zeros.
         if not sound:
             raise self._fault(f"its points are damaged near byte {block.start:,}")
+
+    def _positions(self, data: bytes) -> bytes:
+        """The part of a compressed block that holds x, y and z."""
+        if not self._layers:
+            return data
+        start = self.file.point_bytes + 4 * (1 + self._layers)
+        return data[start : start + sum(struct.unpack_from("<4xII", data, self.file.point_bytes))]
 
     def _fault(self, cause: str) -> DamagedTile:
         return damaged(self.file.path, cause)

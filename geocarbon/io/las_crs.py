@@ -79,6 +79,7 @@ def _from_keys(*records: bytes) -> Declared:
 def _from_wkt(text: str) -> Declared:
     if not text.strip(" '\"\r\n\t"):
         return Declared(None, None, None)
+    text = _with_angles_in_degrees(text)
     flat, upright = _clause(text, "PROJCS|PROJCRS"), _clause(text, "VERT_?CS|VERTCRS")
     # Writers often break the outer or the vertical clause and leave the projection sound.
     whole = _parsed(text)
@@ -89,6 +90,15 @@ def _from_wkt(text: str) -> Declared:
         doubt = "The coordinate system in the header (WKT) cannot be understood, or is a local one."
         return Declared(None, xy_unit_m or _last_unit_m(text), z_unit_m, doubts=(doubt,))
     return Declared(horizontal(crs), xy_unit_m, z_unit_m)
+
+
+def _with_angles_in_degrees(wkt: str) -> str:
+    """Some writers give angles the unit "metres" of size 1, which PROJ would take for radians."""
+    geographic = _clause(wkt, "GEOGCS")
+    if not _last_unit_m(geographic):
+        return wkt
+    degree = f'UNIT["degree",{math.radians(1)}]'
+    return wkt.replace(geographic, re.sub(r"UNIT\s*\[[^\[\]]*\]", degree, geographic))
 
 
 def _parsed(wkt: str) -> CRS | None:

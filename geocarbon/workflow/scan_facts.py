@@ -18,6 +18,7 @@ from geocarbon.io.las_time import flight_days
 
 SAMPLED_TILES = 12
 SAMPLED_BLOCKS = 36
+_DATED_TILES = 200
 _GROUND, _NOISE = 2, (7, 18)
 _RELIEF_CELL_M = 5
 # The day of the northern year on which each state of a temperate forest's leaves begins.
@@ -175,7 +176,7 @@ def _sample(header: TileHeader, crs: CRS | None, blocks: int) -> TileSample:
         header=header,
         area_m2=area_m2,
         box_m2=box_m2,
-        pulses_per_point=kept_share * float(np.mean(number <= 1)),
+        pulses_per_point=kept_share * float(np.mean(number <= 1) or 1),
         ground_share=float(ground.mean()),
         unnumbered_share=float(np.mean(number == 0)),
         misnumbered_share=float(np.mean((number > of) & (of > 0))),
@@ -209,9 +210,12 @@ def _latitude(crs: CRS | None, footprint: shapely.Geometry) -> float | None:
 
 def _days_flown(headers: Sequence[TileHeader]) -> tuple[Array, Array]:
     """The days of points from many tiles, and how many points each stands for."""
-    days, weights = [], []
-    for header in spread(headers, 500):
-        times = read_times(header)
+    days, weights = [np.empty(0, "datetime64[D]")], [np.empty(0)]
+    for header in spread(headers, _DATED_TILES):
+        try:
+            times = read_times(header)
+        except DamagedTile:  # The run itself lists or skips it.
+            continue
         days.append(flight_days(times))
         weights.append(np.full(len(days[-1]), header.point_count / max(len(times), 1)))
     return np.concatenate(days), np.concatenate(weights)

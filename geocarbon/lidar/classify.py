@@ -1,0 +1,165 @@
+"""Finding the ground among unclassified returns.
+
+The lowest returns of 8 m cells seed a surface of local planes, which is refined on cells of 4, 2
+and 1 m. At each step a cell's lowest return joins the ground if it lies near the plane through
+the ground around it, and leaves again if it no longer does. Planes follow any slope, so one set
+of tolerances serves flat and steep land.
+
+Cells are anchored at the origin, and each step looks two cells far. So a return's class depends
+on nothing beyond `BUFFER_M`, and not on the order of the returns.
+"""
+
+import numpy as np
+
+from geocarbon.grid import Bools, Floats
+from geocarbon.lidar.classify_kernels import (
+    fit_planes,
+    has_company,
+    lowest_above,
+    lowest_points,
+    near_ground,
+)
+
+# The reaches of all steps (5 + 8 + 16 + 16 + 8 + 8 + 4 + 4 + 2), and the side of a seed's cell.
+BUFFER_M = 80.0
+
+_SEED_CELL_M = 8
+_MAX_WINDOW_M = 1024
+# A seed needs two other returns within 5 m at about its level, which a bird or a pit lacks.
+_COMPANY = (5, 2, 0.4, 0.12)
+# Tolerances: metres, plus metres for each metre to the ground found so far.
+_ABOVE_NEXT_SEED = (0.5, 1.0)
+_SEED_ABOVE_PLANE = (0.5, 0.15)
+_ABOVE_PLANE = (0.1, 0.15)
+_BELOW_PLANE = (0.3, 0.2)
+# Steep ground is rough ground: the second term above grows by this much up to 45 degrees.
+_EXTRA_ON_SLOPES = 0.1
+_MOST_ABOVE_PLANE_M = 1.5
+# A return that is ground already may lie this many times further above the plane.
+_LENIENCE = 2.0
+_PIT_DEPTH_M = 2.0
+_GROUND_THICKNESS_M = 0.1
+# The weight of a level plane that stands in where nothing is known yet.
+_NO_TRUST = 0.02
+
+
+def classify_ground(x: Floats, y: Floats, z: Floats) -> Bools:
+    """Which returns are ground. Coordinates are in metres; birds and pits may be among them."""
+    if not len(x):
+        return np.zeros(0, np.bool_)
+    spans = np.ptp(x), np.ptp(y)
+    if max(spans) <= _MAX_WINDOW_M:
+        return _classify_window(_exact(x), _exact(y), _exact(z))
+    # Halving keeps the grids small, and spends none on the space between far clouds.
+    along = x if spans[0] > spans[1] else y
+    offset = along - (along.min() + max(spans) / 2)
+    ground = np.zeros(len(x), np.bool_)
+    for own, near in ((offset < 0, offset < BUFFER_M), (offset >= 0, offset >= -BUFFER_M)):
+        ground[own] = classify_ground(x[near], y[near], z[near])[own[near]]
+    return ground
+
+
+def _exact(metres: Floats) -> Floats:
+    """In steps of 1/1024 m, whose differences are exact wherever a window starts.
+
+    The rounding point lies between all decimal steps, so a file's offset cannot tip it.
+    """
+    steps = np.asarray(metres, np.float64) * 1024
+    steps += 0.37
+    np.floor(steps, out=steps)
+    steps /= 1024
+    return steps
+
+
+def _classify_window(x: Floats, y: Floats, z: Floats) -> Bools:
+    x -= x.min() // _SEED_CELL_M * _SEED_CELL_M
+    y -= y.min() // _SEED_CELL_M * _SEED_CELL_M
+    rows, columns = (int(axis.max() // _SEED_CELL_M + 1) * _SEED_CELL_M for axis in (y, x))
+    lowest = lowest_points(x, y, z, rows, columns)
+    ground = _seeds(lowest)
+    planes = _first_planes(lowest, ground)
+    for size in (4, 2, 1):
+        if size < 4:
+            planes = _subdivided(planes)
+        coarser, ground = ground, _rehoused(ground, size)
+        ground, planes = _revised(lowest, ground, planes, coarser)
+        ground, planes = _revised(lowest, ground, planes, ground)
+    return near_ground(x, y, z, ground, planes, _GROUND_THICKNESS_M)
+
+
+def _seeds(lowest: Floats) -> Floats:
+    """The lowest return of each large cell, unless it is a stray or stands on a canopy."""
+    seeds = _lowest_in_cells(_only(lowest, has_company(lowest, *_COMPANY)), _SEED_CELL_M)
+    seeds = _only(seeds, ~_towers_over_neighbour(seeds))
+    planes, gaps = fit_planes(
+        seeds, _level_planes(seeds), seeds, float(_SEED_CELL_M), True, _NO_TRUST
+    )
+    return _only(seeds, seeds[..., 2] - planes[..., 2] <= _tolerance(_SEED_ABOVE_PLANE, gaps))
+
+
+def _towers_over_neighbour(seeds: Floats) -> Bools:
+    rows, columns, _ = seeds.shape
+    padded = np.pad(seeds, ((1, 1), (1, 1), (0, 0)), constant_values=np.nan)
+    towers = np.zeros((rows, columns), np.bool_)
+    for row, column in np.ndindex(3, 3):
+        dx, dy, dz = np.moveaxis(seeds - padded[row : row + rows, column : column + columns], 2, 0)
+        towers |= dz > _tolerance(_ABOVE_NEXT_SEED, np.hypot(dx, dy))
+    return towers
+
+
+def _first_planes(lowest: Floats, seeds: Floats) -> Floats:
+    """Planes for cells of half the seeds' size. Far from all seeds there are none."""
+    places = _lowest_in_cells(lowest, _SEED_CELL_M // 2)
+    planes, gaps = fit_planes(
+        seeds, _level_planes(places), places, float(_SEED_CELL_M), False, _NO_TRUST
+    )
+    return _only(planes, np.isfinite(gaps))
+
+
+def _revised(
+    lowest: Floats, ground: Floats, planes: Floats, support: Floats
+) -> tuple[Floats, Floats]:
+    """Judge each cell's ground point, or else its best candidate, by the `support` around it."""
+    held = ~np.isnan(ground[..., 2])
+    candidates = np.where(held[..., None], ground, lowest_above(lowest, planes, _PIT_DEPTH_M))
+    size = len(lowest) / len(support)
+    planes, gaps = fit_planes(support, planes, candidates, size, support is ground, 1.0)
+    height = candidates[..., 2] - planes[..., 2]
+    slope = np.minimum(np.sqrt(planes[..., 3] ** 2 + planes[..., 4] ** 2), 1)
+    above = _ABOVE_PLANE[0] + (_ABOVE_PLANE[1] + _EXTRA_ON_SLOPES * slope) * gaps
+    above = np.minimum(above, _MOST_ABOVE_PLANE_M) * np.where(held, _LENIENCE, 1)
+    fits = (height <= above) & (-height <= _tolerance(_BELOW_PLANE, gaps))
+    return _only(candidates, np.where(np.isfinite(gaps), fits, held)), planes
+
+
+def _tolerance(terms: tuple[float, float], distance: Floats) -> Floats:
+    return terms[0] + terms[1] * distance
+
+
+def _only(grid: Floats, kept: Bools) -> Floats:
+    grid = grid.copy()
+    grid[..., 2][~kept] = np.nan
+    return grid
+
+
+def _lowest_in_cells(lowest: Floats, size: int) -> Floats:
+    rows, columns, _ = lowest.shape
+    return lowest_above(lowest, np.zeros((rows // size, columns // size, 5)), np.inf)
+
+
+def _level_planes(points: Floats) -> Floats:
+    return np.pad(points, ((0, 0), (0, 0), (0, 2)))
+
+
+def _subdivided(planes: Floats) -> Floats:
+    return planes.repeat(2, axis=0).repeat(2, axis=1)
+
+
+def _rehoused(points: Floats, size: int) -> Floats:
+    """The same points in a grid of cells of `size` metres, half as large as they had."""
+    rows, columns, _ = points.shape
+    finer = np.full((2 * rows, 2 * columns, 3), np.nan)
+    present = points[~np.isnan(points[..., 2])]
+    column, row = (present[:, :2] / size).astype(np.int64).T
+    finer[row, column] = present
+    return finer
