@@ -9,7 +9,7 @@ import numpy as np
 
 from geocarbon import notes
 from geocarbon.errors import InputError, listed, suggestion
-from geocarbon.grid import Floats, Ints
+from geocarbon.grid import Bools, Floats, Ints
 from geocarbon.io.tables import id_key
 from geocarbon.trees.names import Taxon, find_taxon, fold, is_code, known_names
 from geocarbon.trees.site_index import CODE_AGE
@@ -90,6 +90,14 @@ class SpeciesTable:
             self.species[index].describe() | {"stands_in_for": sorted(self._stands_in_for[index])}
             for index in sorted({int(index) for index in used if index >= 0})
         ]
+
+    def site_index_of_codes(self, index: Ints, metres: Floats, coded: Bools) -> Floats:
+        """`metres`, with those from codes such as G14 moved to the age of their species' index."""
+        site_index = np.array(metres, float)
+        for position, one in enumerate(self.species):
+            rows = coded & (index == position)
+            site_index[rows] = one.growth.site_index_of(site_index[rows], CODE_AGE)
+        return site_index
 
     def warn_outside_range(self, index: Ints, dbh_cm: Floats, place: str) -> None:
         """Warn of trees that are thinner or thicker than any their equations were fitted to."""

@@ -210,3 +210,11 @@ def test_the_command_lists_sources_and_proxies(cli, tmp_path):
     assert done.status == 0 and "proxy, made for Betula" in done.out
     assert set(pd.read_csv(tmp_path / "species.csv")["species"]) == set(EUROPE)
     assert "Did you mean 'europe'" in cli("species", "european").err
+
+
+def test_a_norwegian_code_is_the_height_at_40_in_any_set():
+    index, metres, coded = np.zeros(2, int), np.array([17.0, 17.0]), np.array([True, False])
+    assert list(load_species().site_index_of_codes(index, metres, coded)) == [17, 17]
+    from_code, as_given = load_species("europe").site_index_of_codes(index, metres, coded)
+    assert EUROPE["spruce"].growth.height(40, from_code) == pytest.approx(17, abs=1e-3)
+    assert as_given == 17
