@@ -19,6 +19,12 @@ def is_year(values: Array) -> Bools:
     return (values >= EARLIEST_YEAR) & (values <= LATEST_YEAR) & (values == np.round(values))
 
 
+def are_flags(values: Array) -> bool:
+    """Whether all are 0, 1 or marks of nodata, as in layers of disturbed and undisturbed."""
+    known = values[(values > -9999) & (values < 1e30) & ~np.isin(values, _NO_EVENT)]
+    return bool(np.isin(known, (-1, 0, 1)).all())
+
+
 def calendar_years(values: Array, offset: int, name: str) -> Ints:
     """Each value plus `offset`, and 0 for no event. Anything that is not a year is refused."""
     events = has_event(values)

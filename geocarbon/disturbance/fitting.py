@@ -18,7 +18,7 @@ _SMALLEST_P = 2.0**-25
 def fit_in_order(x: Floats, y: Floats, vertices: Ints, count: int, levels: Floats) -> None:
     """Fit early to late: each segment is the least-squares line from where the last one ended.
 
-    The published choice between that and a point-to-point line always falls on the former.
+    The paper takes the better of that and a line to the next vertex, which is never better.
     """
     levels[0], slope = regression(x, y, vertices[0], vertices[1])
     levels[1] = levels[0] + slope * (x[vertices[1]] - x[vertices[0]])

@@ -43,7 +43,7 @@ def segment(years: Array, index: Array, settings: Settings) -> Segments:
     found = Segments(np.full(shape, np.nan), np.full(shape, np.nan))
     # One set of types, so that the kernels are compiled once.
     typed = Settings._make(type(a)(b) for a, b in zip(Settings(), settings, strict=True))
-    series = np.require(index, np.float32, "CW")
+    series = np.require(index, np.float32, ["C", "W"])
     _segment_all(np.array(years, np.float64), series, typed, found.years, found.values)
     return found
 

@@ -1,10 +1,11 @@
 """Weather tables and Frost replies of any layout, as one long list of observations.
 
-The list has the columns `station`, `station_name`, `element`, `rank`, `year`, `month`, `day`,
-`value` and `source`. A monthly value has day 0; a yearly one has month 0 too.
+The list has the columns `zone`, `station`, `station_name`, `element`, `rank`, `year`, `month`,
+`day`, `value` and `source`. A monthly value has day 0; a yearly one has month 0 too.
 """
 
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,10 +21,10 @@ from geocarbon.grid import Array, Floats
 from geocarbon.io import weather_names as names
 from geocarbon.io.files import PathLike, existing_file, read_json
 from geocarbon.io.tables import Table, read_table
-from geocarbon.io.weather_dates import YEAR_NAMES, parse_date, row_dates
+from geocarbon.io.weather_dates import YEAR_NAMES, parse_date, row_clocks, row_dates
 from geocarbon.io.weather_names import AMPLITUDE, PRECIPITATION, TEMPERATURE, Element
 
-_STATION_IDS = ("zone", "station", "station_id", "stationid", "stasjon", "sourceId", "source_id",
+_STATION_IDS = ("station", "station_id", "stationid", "stasjon", "sourceId", "source_id",
                 "fmisid", "stnr", "site")  # fmt: skip
 _STATION_NAMES = ("station_name", "station name", "observation station", "havaintoasema",
                   "observationsstation", "navn", "name")  # fmt: skip
@@ -58,7 +59,7 @@ def frost_observations(reply: Any, name: str) -> pd.DataFrame:
             {
                 "sourceId": item["sourceId"],
                 "referenceTime": item["referenceTime"],
-                "height": (seen.get("level") or {}).get("value"),
+                "level.value": (seen.get("level") or {}).get("value"),
                 "elementId": seen["elementId"],
                 **{key: seen.get(key) for key in ("value", "unit", "timeOffset", "qualityCode")},
             }
@@ -86,31 +87,50 @@ def _observations(table: Table) -> pd.DataFrame:
             f"{listed(table.columns)}."
         )
     needed = np.any([np.isfinite(values) for _, _, values in series], axis=0)
-    rows = pd.DataFrame(row_dates(table, needed), columns=["year", "month", "day"])
-    source_ids = [text.partition(":") for text in _texts(table, *_STATION_IDS, keys=True)]
-    rows["station_name"] = _texts(table, *_STATION_NAMES)
-    rows["station"] = [
-        (code if sensor.isdecimal() else code + colon + sensor) or name
-        for (code, colon, sensor), name in zip(source_ids, rows["station_name"], strict=True)
-    ]
-    heights = table.numbers("height") if table.has("elementId") and table.has("height") else None
-    offsets, trusted = _texts(table, "timeOffset"), _trusted(table)
-    parts = []
+    dates = pd.DataFrame(row_dates(table, needed), columns=["year", "month", "day"])
+    rows = dates.join(_origins(table)).assign(clock=row_clocks(table))
+    trusted, parts = _trusted(table), []
     for element, month, values in series:
-        kept = np.flatnonzero(np.isfinite(values) & trusted)
-        ranks = [
-            names.series_rank(element, offsets[row], source_ids[row][2], _height(heights, row))
-            for row in kept
-        ]
-        part = rows.iloc[kept].assign(element=element.name, rank=ranks, value=values[kept])
+        part = rows.assign(element=element.name, value=values)[np.isfinite(values) & trusted]
+        marks = zip(part["offset"], part["sensor"], part["height"], strict=True)
+        part = part.assign(rank=[names.series_rank(element, *mark) for mark in marks])
         part = part.assign(month=month, day=0) if month else _at_its_step(part, element)
-        for row in part.index[(part["day"] > 0) & (part["value"] > _WETTEST_DAY_MM)][:1]:
-            raise InputError(
-                f"{table.place(row)}: {values[row]:g} mm cannot be one day's precipitation. "
-                "Correct the value, or leave the cell empty if it is a gap."
-            )
-        parts.append(part)
+        _check_days(part[part["day"] > 0], table)
+        parts.append(part.drop(columns=["offset", "sensor", "height", "clock"]))
     return pd.concat(parts, ignore_index=True).assign(source=table.name)
+
+
+def _origins(table: Table) -> pd.DataFrame:
+    """Where each row was measured, and what tells Frost's parallel series apart."""
+    codes = pd.Series(_texts(table, *_STATION_IDS, keys=True), dtype=str)
+    split = codes.str.extract(r"(?s)^(.*?)(?::(\d+))?$").fillna("")  # SN18700:0 is sensor 0
+    zone, name = _texts(table, "zone", keys=True), _texts(table, *_STATION_NAMES)
+    station = split[0].where(split[0] != "", name)
+    return pd.DataFrame(
+        {
+            "zone": zone,
+            "station": station.where(station != "", zone),
+            "station_name": name,
+            "sensor": split[1],
+            "offset": _texts(table, "timeOffset"),
+            "height": table.numbers("level.value") if table.has("level.value") else np.nan,
+        }
+    )
+
+
+def _check_days(days: pd.DataFrame, table: Table) -> None:
+    key = ["station", "rank", "year", "month", "day"]
+    times = days.drop_duplicates([*key, "clock"])
+    for row in times.index[times.duplicated(key)][:1]:
+        raise InputError(
+            f"{table.place(row)}: this day has {days.at[row, 'element']} at several times. Export "
+            "daily or monthly values, not hourly ones."
+        )
+    for row in days.index[days["value"] > _WETTEST_DAY_MM][:1]:
+        raise InputError(
+            f"{table.place(row)}: {days.at[row, 'value']:g} mm cannot be one day's precipitation. "
+            "Correct the value, or leave the cell empty if it is a gap."
+        )
 
 
 def _texts(table: Table, *spellings: str, keys: bool = False) -> Array:
@@ -118,10 +138,6 @@ def _texts(table: Table, *spellings: str, keys: bool = False) -> Array:
     if column is None:
         return np.full(len(table), "", object)
     return table.ids(column) if keys else table.texts(column)
-
-
-def _height(heights: Floats | None, row: int) -> float | None:
-    return None if heights is None or np.isnan(heights[row]) else float(heights[row])
 
 
 def _trusted(table: Table) -> Array:
@@ -210,11 +226,13 @@ def _step_of(part: pd.DataFrame) -> str:
 
 
 def _export_date(path: Path) -> tuple[int, int, int] | None:
-    """The date in the last line of a seklima export in CSV."""
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 600, 0))
-        tail = file.read().replace(b"\0", b"").decode("latin-1")
-    found = _VALID_AS_OF.search(tail)
+    """The date in the last line of a seklima export, which the table itself leaves out."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as workbook:
+            content = b"".join(workbook.read(n) for n in workbook.namelist() if n.endswith(".xml"))
+    else:
+        content = path.read_bytes()[-2000:].replace(b"\0", b"")  # UTF-16 too
+    found = _VALID_AS_OF.search(content.decode("latin-1"))
     return parse_date(found[1]) if found else None
 
 

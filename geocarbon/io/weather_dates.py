@@ -13,7 +13,10 @@ from geocarbon.io.weather_names import MONTH_NUMBERS
 YEAR_NAMES = ("year", "yr", "yyyy", "år", "aar", "vuosi", "jahr", "année")
 MONTH_NAMES = ("month", "m", "mo", "mon", "måned", "mnd", "månad", "kk", "kuukausi", "monat")
 DAY_NAMES = ("day", "d", "dy", "dd", "dag", "pv", "päivä", "tag")
-_DATE_COLUMN = r"date|dato|datum|reference_?time|valid_?time|time|tid\b|period|päivämäärä|pvm"
+_DATE_COLUMN = (
+    r"date|dato|datum|reference_?time|valid_?time|tid\b|period|päivämäärä|pvm"
+    r"|time(?![ _]?(?:zone|offset|resolution|series))"
+)
 _CLOCK = r"(?:[T\s]+\d{1,2}[:.]\d\d.*)?"
 _FORMS = tuple(
     re.compile(form + _CLOCK)
@@ -32,7 +35,7 @@ _EITHER_ORDER = re.compile(r"(\d\d?)/(\d\d?)/(\d{4})" + _CLOCK)
 def row_dates(table: Table, needed: Bools) -> Ints:
     """Year, month and day (rows x 3). Rows that are not `needed`, such as footers, may lack one."""
     year, month, day = (table.find(*names) for names in (YEAR_NAMES, MONTH_NAMES, DAY_NAMES))
-    dated = [name for name in table.columns if re.match(_DATE_COLUMN, name.strip().casefold())]
+    dated = _time_columns(table)
     whole = [name for name in (*dated, day, month, year) if name and _holds_dates(table, name)]
     if year and month and month not in whole and (day or not set(whole) - {year}):
         parts = [table.texts(name) for name in (day, month, year) if name]
@@ -54,6 +57,17 @@ def row_dates(table: Table, needed: Bools) -> Ints:
             "2016-07-31, or remove the row."
         )
     return dates
+
+
+def row_clocks(table: Table) -> list[str]:
+    """A text for each row that differs between the hours of a day."""
+    hours = [name for name in (table.find("hour", "hr", "klo", "aika"),) if name]
+    columns = [table.texts(name) for name in (*_time_columns(table), *hours)]
+    return [" ".join(row) for row in zip(*columns, strict=True)] or [""] * len(table)
+
+
+def _time_columns(table: Table) -> list[str]:
+    return [name for name in table.columns if re.match(_DATE_COLUMN, name.strip().casefold())]
 
 
 def parse_date(text: str) -> tuple[int, int, int] | None:

@@ -1,5 +1,6 @@
 """What the names of weather columns and elements mean, in English, Norwegian, Finnish and more."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -117,11 +118,11 @@ def in_our_units(values: Floats, element: str, label: str) -> Floats:
     return values
 
 
-def series_rank(element: Element, offset: str, sensor: str, height_m: float | None = None) -> int:
+def series_rank(element: Element, offset: str, sensor: str, height_m: float) -> int:
     """Orders Frost's parallel series: the standard day first, then 2 m, then the main sensor."""
     standard = "PT6H" if element.name == PRECIPITATION else "PT0H"
     hours = re.fullmatch(r"PT(\d\d?)H", offset)
     offset_rank = 0 if offset in ("", standard) else 1 + (int(hours[1]) if hours else 24)
-    height_rank = min(round(abs(height_m - 2) * 10), 999) if height_m is not None else 0
+    height_rank = 0 if math.isnan(height_m) else min(round(abs(height_m - 2) * 10), 999)
     sensor_rank = min(int(sensor), 99) if sensor.isdecimal() else 0
     return ((offset_rank * 1000 + height_rank) * 100 + sensor_rank) * 2 + element.rank

@@ -29,7 +29,7 @@ def climate_of(
 
     `years` are added to those observed, for `fill` to fill. `amplitude` serves years without one.
     """
-    rows = _one_series(rows)
+    rows = _one_series(rows, name)
     index = pd.Index(sorted({*rows["year"], *years}), dtype=np.int64)
     months, yearly = {}, pd.DataFrame(index=index)
     for element in (TEMPERATURE, PRECIPITATION):
@@ -56,10 +56,16 @@ def climate_of(
     )
 
 
-def _one_series(rows: pd.DataFrame) -> pd.DataFrame:
+def _one_series(rows: pd.DataFrame, name: str) -> pd.DataFrame:
     """One value for each time: parallel series are chosen between, month by month, never added."""
     time = ["element", "year", "month", "day"]
     rows = rows.drop_duplicates([*time, "rank", "value"])
+    ranks = rows.groupby(time)["rank"].nunique()
+    for element in ranks[ranks > 1].index.unique("element"):
+        notes.assume(
+            f"{name} has parallel series of {element}. Each month takes one of them: the standard "
+            "or homogenised one, unless another is more complete."
+        )
     month = [rows["element"], rows["year"], rows["month"], rows["day"] > 0]
     count = rows.groupby([*month, rows["rank"]])["day"].transform("nunique")
     full_enough = count >= count.groupby(month).transform("max") - MOST_MISSING_DAYS

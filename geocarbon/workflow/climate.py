@@ -3,7 +3,7 @@
 import glob
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Self, get_args
+from typing import Self, TypeAlias, get_args
 
 import pandas as pd
 from pydantic import Field, model_validator
@@ -17,7 +17,7 @@ from geocarbon.io.weather import read_observations
 from geocarbon.io.weather_years import Fill, climate_of
 from geocarbon.workflow.section import ProjectPath, Section
 
-Weather = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
+Weather: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
 _DECIMALS = 4
 
 
@@ -147,14 +147,13 @@ def project_climates(
 def _by_zone(section: ClimateSection, wanted: list[str]) -> dict[str, pd.DataFrame]:
     own = {id_key(zone).casefold(): files for zone, files in section.zones.items()}
     common = _read_all(section.file) if section.file else None
-    stations = [] if common is None else _stations(common)
-    known = [*map(id_key, section.zones), *stations]
+    known = [*map(id_key, section.zones), *([] if common is None else _zone_names(common))]
     by_zone = {}
     for zone in wanted or known:
         if zone.casefold() in own:
             by_zone[zone] = _at_station(_read_all(own[zone.casefold()]), None)
-        elif common is not None and zone and _is_station(common, zone).any():
-            by_zone[zone] = common[_is_station(common, zone)]
+        elif common is not None and zone and (inside := _is_zone(common, zone)).any():
+            by_zone[zone] = _at_station(common[inside], None)
     lacking = [zone for zone in wanted if zone not in by_zone]
     if lacking or not by_zone:
         raise InputError(
@@ -197,8 +196,14 @@ def _name(rows: pd.DataFrame) -> str:
     return listed(rows["source"].unique(), 3)
 
 
-def _stations(rows: pd.DataFrame) -> list[str]:
-    return [station for station in rows["station"].unique() if station]
+def _zone_names(rows: pd.DataFrame) -> list[str]:
+    names = rows["zone"].where(rows["zone"] != "", rows["station"])
+    return [name for name in names.unique() if name]
+
+
+def _is_zone(rows: pd.DataFrame, zone: str) -> pd.Series:
+    named = rows["zone"].str.casefold() == zone.casefold()
+    return named if named.any() else _is_station(rows, zone)
 
 
 def _is_station(rows: pd.DataFrame, station: str) -> pd.Series:

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from pyproj import CRS
 
 from geocarbon import notes
-from geocarbon.disturbance.codes import HANSEN_OFFSET, has_event, is_year
+from geocarbon.disturbance.codes import HANSEN_OFFSET, are_flags, has_event, is_year
 from geocarbon.errors import InputError, listed
 from geocarbon.grid import Bools, Cells, Ints
 from geocarbon.io.climate import year_spans
@@ -174,8 +174,7 @@ def _kind(section: DisturbanceSection, files: list[Path], points: Points) -> str
     if undated and len(layers) <= _BANDS_OF_AN_EXPORT * len(files):
         return "year"
     sample = stacks.open_stack(files, section.first_year).sample()
-    flags = np.isin(sample, (0, 1)) | ~(has_event(sample) | has_event(-sample)) | (sample == -9999)
-    return "annual" if flags.all() else "stack"
+    return "annual" if are_flags(sample) else "stack"
 
 
 def _of_year_maps(

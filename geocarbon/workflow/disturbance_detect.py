@@ -25,6 +25,7 @@ from geocarbon.workflow.execution import Execution
 
 BANDS = ("year", "magnitude", "duration")
 _PATCH_BLOCK = 1024
+_UNFITTED = -1
 Block = tuple[Window, Array]
 
 
@@ -137,8 +138,8 @@ def _of_array(
     sample = stacks.sample_of(stored)
     search = plan_search(name, years, sample if sample.size else stored[:, 0], settings, period)
     maps = drop_small_patches(search.losses(stored), settings.min_patch)
-    counts: Counter[int] = Counter()
-    list(_counted([(Window(0, 0, 0, 0), maps)], counts, name, settings))
+    counts = _year_counts(maps)
+    _report_unfitted(counts, name, settings)
     return Disturbance(_by_year(counts), maps)
 
 
@@ -164,14 +165,21 @@ def _counted(
     blocks: Iterable[Block], counts: Counter[int], name: str, settings: StackSettings
 ) -> Iterator[Block]:
     """Pass the blocks on, counting their years, and fail before the end if none has a fit."""
-    unfitted = 0
     for window, loss in blocks:
-        years, pixels = np.unique(loss[0][np.isfinite(loss[0])], return_counts=True)
-        counts.update(dict(zip(years.astype(int).tolist(), pixels.tolist(), strict=True)))
-        unfitted += loss[0].size - int(pixels.sum())
+        counts.update(_year_counts(loss))
         yield window, loss
+    _report_unfitted(counts, name, settings)
+
+
+def _year_counts(loss: Array) -> Counter[int]:
+    years, pixels = np.unique(np.nan_to_num(loss[0], nan=_UNFITTED), return_counts=True)
+    return Counter(dict(zip(years.astype(int).tolist(), pixels.tolist(), strict=True)))
+
+
+def _report_unfitted(counts: Counter[int], name: str, settings: StackSettings) -> None:
+    unfitted = counts[_UNFITTED]
     lack = f"fewer than {settings.min_observations} years with a value"
-    if not counts:
+    if unfitted == counts.total():
         raise InputError(f"{name}: every pixel has {lack}. Check the stack and its nodata value.")
     if unfitted:
         notes.warn(f"{name}: {unfitted:,} pixels have {lack}, and are nodata.")
@@ -192,4 +200,5 @@ def _write(blocks: Iterable[Block], source: stacks.Stack, out: PathLike) -> Path
 
 
 def _by_year(counts: Counter[int]) -> pd.DataFrame:
-    return pd.DataFrame(sorted(counts.items()), columns=["year", "pixels"])
+    rows = sorted(item for item in counts.items() if item[0] != _UNFITTED)
+    return pd.DataFrame(rows, columns=["year", "pixels"])

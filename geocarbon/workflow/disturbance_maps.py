@@ -1,6 +1,6 @@
 """What rasters and polygons on any grid say at given points. Nothing is interpolated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -86,15 +86,13 @@ def year_band(path: Path, band: str | None) -> int | None:
 
 def mapped_years(
     files: Sequence[Path], band: str | None, offset: int, points: Points
-) -> list[Ints]:
+) -> Iterator[Ints]:
     """The year at each point in each file: tiles of one map, or several maps."""
-    years = []
     for path in files:
         values = sample_raster(
             path, points.x, points.y, points.crs, band=year_band(path, band) or 1
         )
-        years.append(calendar_years(values, offset, str(path)).astype(np.int16))
-    return years
+        yield calendar_years(values, offset, str(path))
 
 
 def layer_values(stack: Stack, year: int, points: Points) -> Floats:

@@ -1,6 +1,7 @@
 """A stack of yearly rasters as a small value, from which any worker can read any window."""
 
 import glob
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -98,7 +99,7 @@ def windows(layout: RasterLayout, height: int, width: int) -> Iterator[Window]:
 def raster_files(sources: PathLike | Sequence[PathLike], what: str) -> list[Path]:
     """The files named, those that match a pattern, and the rasters in folders."""
     files: list[Path] = []
-    for source in map(Path, sources if isinstance(sources, list | tuple) else [sources]):
+    for source in map(Path, [sources] if isinstance(sources, str | os.PathLike) else sources):
         if source.is_dir():
             found = [path for path in source.iterdir() if path.suffix.lower() in _RASTER_ENDINGS]
             if not found:

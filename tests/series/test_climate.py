@@ -238,6 +238,20 @@ def test_the_running_month_of_an_export_is_not_a_whole_one(tmp_path, encoding):
     assert read_climate(path).years.tolist() == [2001]
 
 
+def test_the_running_month_of_a_workbook(tmp_path):
+    footer = pd.DataFrame({"name": ["Data er gyldig per 09.12.2002 (CC BY 4.0)"]})
+    table = dated(monthly(), "%m.%Y").assign(name="Bergen")[["name", "date", *VALUES[:2]]]
+    pd.concat([table, footer]).to_excel(tmp_path / "table.xlsx", index=False)
+    assert read_climate(tmp_path / "table.xlsx").years.tolist() == [2001]
+
+
+def test_hours_are_not_taken_for_repeated_days():
+    noon = daily().assign(date=daily()["date"] + pd.Timedelta(hours=12))
+    for hours in ([daily(), noon], [daily().assign(hour=0), daily().assign(hour=12)]):
+        with pytest.raises(InputError, match="at several times"):
+            read_climate(pd.concat(hours))
+
+
 def two_stations():
     south = monthly().assign(station="SN2", name="South", precipitation=100.0)
     return pd.concat([monthly().assign(station="SN1", name="North"), south])
@@ -354,6 +368,18 @@ def test_climate_by_zone(tmp_path):
         project_climates(section, (2000, 2002), ["SN1", "SN3", None])
     with pytest.raises(InputError, match=r"zone 7\): the climate of 2003"):
         project_climates(section, (2001, 2003), [7])
+
+
+def test_zones_in_one_file(tmp_path):
+    table = pd.concat([yearly(zone="Coast"), yearly(zone="Hills", temperature=[1, 2])])
+    section = ClimateSection(file=saved(table, tmp_path / "zones.csv"), zone="region")
+    assert project_climates(section, (2000, 2002), ["hills"])["hills"].temperature[0] == 1
+    assert list(project_climates(section, (2000, 2002))) == ["Coast", "Hills"]
+    with pytest.raises(InputError, match="several stations"):
+        read_climate(table)
+    saved(yearly(zone="Coast", station=["A", "B"]), section.file)
+    with pytest.raises(InputError, match="several stations"):
+        project_climates(section, (2000, 2002), ["Coast"])
 
 
 def test_a_project_needs_the_years_after_its_first_survey(tmp_path):
