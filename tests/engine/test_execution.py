@@ -10,8 +10,9 @@ from geocarbon.workflow.execution import Execution
 
 @pytest.fixture(scope="module")
 def client():
-    settings = {"n_workers": 2, "threads_per_worker": 1, "processes": False, "host": "127.0.0.1"}
-    with Client(**settings, dashboard_address="127.0.0.1:0", set_as_default=False) as client:
+    settings = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(**settings, **loopback, set_as_default=False) as client:
         yield client
 
 

@@ -1,0 +1,143 @@
+"""Where there are returns, pixel by pixel: the scan's cover, and the ground that a window needs."""
+
+import numpy as np
+
+from geocarbon.compiled import inlined, kernel
+from geocarbon.grid import Array, Bools, Floats
+from geocarbon.lidar.lattice import (
+    GROUND_BIT,
+    STEPS_PER_M,
+    TAG,
+    Frame,
+    Mask,
+    Points,
+    X,
+    Y,
+    Z,
+    pixel_at,
+)
+
+HAS_RETURN, HAS_GROUND, NEAR_ZERO = 1, 2, 4
+NEAR_ZERO_M = 0.5
+# Ground between returns counts as scanned where no empty square of twice this fits in.
+CLOSING_M = 5.0
+# Patches around a window that hold every corner of its small triangles.
+RING_PATCHES = 3
+# Patches from the emptiness in a large triangle's circle to any point of that circle.
+SHORE_PATCHES = 2
+
+
+@inlined
+def pixel_within(frame: Frame, x: int, y: int, side: int) -> tuple[int, int]:
+    """The row and column of a point that is known to lie in the window."""
+    row, column = pixel_at(frame, x, y)
+    return min(max(row, 0), side - 1), min(max(column, 0), side - 1)
+
+
+@kernel
+def mark(points: Points, frame: Frame, footprint: Mask) -> None:
+    """Set the bits of the pixels that the points lie in."""
+    for i in range(len(points)):
+        row, column = pixel_within(frame, points[i, X], points[i, Y], len(footprint))
+        footprint[np.uint32(row), np.uint32(column)] |= (
+            HAS_RETURN
+            | HAS_GROUND * (points[i, TAG] & GROUND_BIT)
+            | NEAR_ZERO * (abs(points[i, Z]) <= NEAR_ZERO_M * STEPS_PER_M)
+        )
+
+
+@kernel
+def on_mask(points: Points, frame: Frame, mask: Bools, east: int, north: int) -> Points:
+    """The points that lie on set pixels, once moved by so many steps east and north."""
+    chosen, count = np.empty((len(points) + 1, 4), np.int32), 0
+    for i in range(len(points)):
+        x, y = points[i, X] + east, points[i, Y] + north
+        row, column = pixel_at(frame, x, y)
+        if 0 <= row < len(mask) and 0 <= column < len(mask) and mask[row, column]:
+            chosen[count, X], chosen[count, Y] = x, y
+            chosen[count, Z], chosen[count, TAG] = points[i, Z], points[i, TAG]
+            count += 1
+    return chosen[:count]
+
+
+def coarsened(mask: Bools, factor: int) -> Bools:
+    """Whether any pixel is set, in squares of `factor` pixels."""
+    side = len(mask) // factor
+    rows = mask.reshape(side, factor, -1).any(axis=1)
+    return np.ascontiguousarray(rows.T).reshape(side, factor, side).any(axis=1).T
+
+
+def dilated(mask: Bools, pixels: int) -> Bools:
+    """Set wherever a set pixel lies within so many rows and columns."""
+    along = mask.copy()
+    for step in range(1, pixels + 1):
+        along[:, step:] |= mask[:, :-step]
+        along[:, :-step] |= mask[:, step:]
+    grown = along.copy()
+    for step in range(1, pixels + 1):
+        grown[step:] |= along[:-step]
+        grown[:-step] |= along[step:]
+    return grown
+
+
+def cover_margin(pixel_m: float) -> int:
+    """The pixels around a window that bear on its cover."""
+    return 2 * round(CLOSING_M / pixel_m)
+
+
+def scanned(has_return: Bools, margin: int) -> Bools:
+    """The pixels that the scan covers, in a window given with its `cover_margin`."""
+    closed = ~dilated(~dilated(has_return, margin // 2), margin // 2)
+    return closed[margin:-margin, margin:-margin]
+
+
+def needed_ground(has_ground: Bools, margin: int) -> Bools:
+    """The patches whose ground can be a corner of a triangle over the window inside `margin`.
+
+    A triangle's circle is empty. If it is small, the corners lie in a narrow ring around the
+    window. If it is large, they lie on the shore of a gap that reaches the window. The rest of a
+    wide buffer cannot matter, and is not triangulated.
+    """
+    window = np.zeros(has_ground.shape, np.bool_)
+    window[margin:-margin, margin:-margin] = True
+    gaps = dilated(window, SHORE_PATCHES) & ~has_ground
+    _flood(gaps, np.ascontiguousarray(has_ground))
+    return dilated(window, RING_PATCHES) | dilated(gaps, SHORE_PATCHES)
+
+
+@kernel
+def _flood(wet: Bools, dry: Bools) -> None:
+    side = len(wet)
+    stack, waiting = np.empty(wet.size, np.int32), 0
+    for row in range(side):
+        for column in range(side):
+            if wet[row, column]:
+                stack[waiting] = row * side + column
+                waiting += 1
+    while waiting:
+        waiting -= 1
+        from_row, from_column = stack[waiting] // side, stack[waiting] % side
+        for row in range(max(from_row - 1, 0), min(from_row + 2, side)):
+            for column in range(max(from_column - 1, 0), min(from_column + 2, side)):
+                if not (wet[row, column] or dry[row, column]):
+                    wet[row, column] = True
+                    stack[waiting] = row * side + column
+                    waiting += 1
+
+
+@kernel
+def pixel_numbers(points: Points, frame: Frame, side: int, together: int) -> Array:
+    """The number, row by row, of each point's square of `together` pixels (a power of two)."""
+    shift, across = int(np.log2(together) + 0.5), side // together
+    numbers = np.empty(len(points), np.int32)
+    for i in range(len(points)):
+        row, column = pixel_within(frame, points[i, X], points[i, Y], side)
+        numbers[i] = (row >> shift) * across + (column >> shift)
+    return numbers
+
+
+def share_by_square(mask: Bools, pixels: int) -> Floats:
+    """The share that is set of each square of so many pixels, row by row."""
+    side = len(mask) // pixels
+    rows = mask.reshape(side, pixels, -1).sum(axis=1, dtype=np.int32)
+    return rows.reshape(side * side, pixels).sum(axis=1) / pixels**2

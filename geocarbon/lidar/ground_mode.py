@@ -1,0 +1,70 @@
+"""Telling from the points how their heights are to be found."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from geocarbon.lidar.footprint import HAS_RETURN, NEAR_ZERO, coarsened
+from geocarbon.lidar.lattice import STEPS_PER_M, Mask, Points, Z
+from geocarbon.lidar.outliers import DEEPEST_M, TALLEST_M
+
+SQUARE_PIXELS = 16
+LEAST_GROUND_SHARE = 0.002
+AT_ZERO_M, ALOFT_M = 0.1, 5.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Counts that add up over chunks and files."""
+
+    returns: int = 0
+    beyond_trees: int = 0
+    ground: int = 0
+    ground_at_zero: int = 0
+    ground_aloft: int = 0
+    squares: int = 0
+    squares_reaching_zero: int = 0
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+
+    @classmethod
+    def of_points(cls, ground: Points, other: Points) -> "Evidence":
+        ground_m, other_m = (
+            points[:, Z] * np.float32(1 / STEPS_PER_M) for points in (ground, other)
+        )
+        beyond = sum(
+            np.count_nonzero((z > TALLEST_M) | (z < -DEEPEST_M)) for z in (ground_m, other_m)
+        )
+        return cls(
+            returns=len(ground) + len(other),
+            beyond_trees=int(beyond),
+            ground=len(ground),
+            ground_at_zero=int(np.count_nonzero(abs(ground_m) <= AT_ZERO_M)),
+            ground_aloft=int(np.count_nonzero(abs(ground_m) > ALOFT_M)),
+        )
+
+    @classmethod
+    def of_footprint(cls, footprint: Mask) -> "Evidence":
+        squares, at_zero = (
+            int(coarsened(footprint & bit != 0, SQUARE_PIXELS).sum())
+            for bit in (HAS_RETURN, NEAR_ZERO)
+        )
+        return cls(squares=squares, squares_reaching_zero=at_zero)
+
+    @property
+    def is_elevation(self) -> bool:
+        """Whether z cannot be height above ground."""
+        return self.beyond_trees > self.returns / 2 or self.ground_aloft > self.ground / 2
+
+    @property
+    def rests_on_zero(self) -> float:
+        """The share of the scanned land that has returns near z = 0."""
+        return self.squares_reaching_zero / max(self.squares, 1)
+
+    def best_mode(self) -> str:
+        """`class`, `none` or `classify`. In doubt z is elevation, which does heights no harm."""
+        if self.ground > LEAST_GROUND_SHARE * self.returns:
+            is_normalised = self.ground_at_zero >= 0.95 * self.ground and self.rests_on_zero >= 0.5
+            return "none" if is_normalised else "class"
+        return "none" if self.rests_on_zero >= 0.9 else "classify"

@@ -1,0 +1,169 @@
+"""The whole-number coordinates of the engine, and the blocks of ground that it works on.
+
+A return is a row of four int32: x and y from the corner of a block, z, and a tag. Blocks are
+anchored like the grid and know nothing of files, so no result can depend on the tiling.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geocarbon.compiled import inlined
+from geocarbon.errors import InputError
+from geocarbon.grid import EDGE_MARGIN_M, Array, Floats
+
+Points = NDArray[np.int32]
+Mask = NDArray[np.uint8]
+Block = tuple[int, int]
+Box = tuple[float, float, float, float]
+
+# Every usual LAS scale is a whole number of these steps, so coordinates stay exact.
+STEPS_PER_M = 100_000
+EDGE_MARGIN = EDGE_MARGIN_M * STEPS_PER_M
+
+X, Y, Z, TAG = range(4)
+# The tag: one bit for ground, four for the return number, then a hash of the GPS time (0: unknown).
+GROUND_BIT = 1
+RETURN_BITS = 0b11110
+FIRST_RETURN = 0b00010
+PULSE_SHIFT = 5
+
+BLOCK_PIXELS = 512
+PATCH_PIXELS = 4
+SMALLEST_CELL_M, LARGEST_CELL_M = 0.25, 1000.0
+
+
+class Frame(NamedTuple):
+    """Turns a block's coordinates into the columns and rows of an array of pixels."""
+
+    shift_x: float
+    shift_y: float
+    per_step: float
+
+
+@inlined
+def pixel_at(frame: Frame, x: int, y: int) -> tuple[int, int]:
+    """The row and the column."""
+    row = math.floor((y + frame.shift_y) * frame.per_step)
+    return row, math.floor((x + frame.shift_x) * frame.per_step)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Pixels of about a metre, a power of two of them to a cell's side and 512 to a block's."""
+
+    cell_m: float
+
+    def __post_init__(self) -> None:
+        if not SMALLEST_CELL_M <= self.cell_m <= LARGEST_CELL_M:
+            raise InputError(
+                f"A cell of {self.cell_m:g} m cannot be used. Give its side in metres, from "
+                f"{SMALLEST_CELL_M:g} to {LARGEST_CELL_M:g}; 10 to 25 is usual for forest metrics."
+            )
+
+    @property
+    def cell_pixels(self) -> int:
+        return min(2 ** max(0, round(math.log2(self.cell_m))), BLOCK_PIXELS)
+
+    @property
+    def pixel_m(self) -> float:
+        return self.cell_m / self.cell_pixels
+
+    @property
+    def block_m(self) -> float:
+        return self.pixel_m * BLOCK_PIXELS
+
+    def patches(self, metres: float) -> int:
+        """How many patches of four by four pixels span a distance."""
+        return math.ceil(metres / (PATCH_PIXELS * self.pixel_m))
+
+    def origin(self, block: Block) -> tuple[int, int]:
+        """The south-westernmost lattice point of a block, in steps."""
+        side = self.block_m * STEPS_PER_M
+        return math.ceil(block[0] * side - EDGE_MARGIN), math.ceil(block[1] * side - EDGE_MARGIN)
+
+    def window(self, block: Block) -> "Window":
+        return Window(self, block, 0, 0, BLOCK_PIXELS)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A square of pixels, counted from the corner of the block whose coordinates it uses."""
+
+    layout: Layout
+    block: Block
+    column: int
+    row: int
+    side: int
+
+    @property
+    def frame(self) -> Frame:
+        pixel = self.layout.pixel_m * STEPS_PER_M
+        x, y = self.layout.origin(self.block)
+        column, row = self.first_pixel
+        return Frame(x - column * pixel + EDGE_MARGIN, y - row * pixel + EDGE_MARGIN, 1 / pixel)
+
+    def frame_of(self, mask: Array) -> Frame:
+        """The frame of a mask over this window, whose pixels may be larger by a power of two."""
+        frame = self.frame
+        return frame._replace(per_step=frame.per_step * (len(mask) / self.side))
+
+    @property
+    def first_pixel(self) -> tuple[int, int]:
+        """The column and row of the south-west pixel, counted from the origin of the CRS."""
+        return self.block[0] * BLOCK_PIXELS + self.column, self.block[1] * BLOCK_PIXELS + self.row
+
+    @property
+    def box(self) -> Box:
+        (column, row), pixel = self.first_pixel, self.layout.pixel_m
+        return column * pixel, row * pixel, (column + self.side) * pixel, (row + self.side) * pixel
+
+    def grown(self, pixels: int) -> "Window":
+        side = self.side + 2 * pixels
+        return Window(self.layout, self.block, self.column - pixels, self.row - pixels, side)
+
+    def quarters(self) -> list["Window"]:
+        half = self.side // 2
+        return [
+            Window(self.layout, self.block, self.column + east, self.row + north, half)
+            for north in (0, half)
+            for east in (0, half)
+        ]
+
+    def metres(self, points: Points) -> tuple[Floats, Floats]:
+        """The x and y of points in the CRS."""
+        x, y = self.layout.origin(self.block)
+        return (points[:, X] + float(x)) / STEPS_PER_M, (points[:, Y] + float(y)) / STEPS_PER_M
+
+    def points_at(self, x: Floats, y: Floats) -> Points:
+        """Points at elevation zero."""
+        points = np.zeros((len(x), 4), np.int32)
+        for axis, (values, origin) in enumerate(
+            zip((x, y), self.layout.origin(self.block), strict=True)
+        ):
+            points[:, axis] = np.rint(values * STEPS_PER_M - origin)
+        return points
+
+
+def grown_box(box: Box, margin_m: float) -> Box:
+    return box[0] - margin_m, box[1] - margin_m, box[2] + margin_m, box[3] + margin_m
+
+
+def boxes_touch(a: Box, b: Box) -> bool:
+    return a[0] <= b[2] and b[0] <= a[2] and a[1] <= b[3] and b[1] <= a[3]
+
+
+def is_first_return(points: Points) -> NDArray[np.bool_]:
+    return points[:, TAG] & RETURN_BITS == FIRST_RETURN
+
+
+@inlined
+def mixed(first: int, second: int) -> int:
+    """Thirty-one evenly spread bits from two integers (the SplitMix64 finaliser)."""
+    bits = np.uint64(first) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(second)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(bits >> np.uint64(33))  # type: ignore[return-value]

@@ -1,0 +1,91 @@
+"""From the returns of a window and their heights to its cells and its share of the plots."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from geocarbon.compiled import kernel
+from geocarbon.errors import InputError
+from geocarbon.grid import Array, Bools, Floats
+from geocarbon.lidar.extra_metrics import MetricFunction, apply_to_groups, stdmetrics_z
+from geocarbon.lidar.flags import quality_flags
+from geocarbon.lidar.footprint import pixel_numbers, share_by_square
+from geocarbon.lidar.lattice import (
+    FIRST_RETURN,
+    GROUND_BIT,
+    RETURN_BITS,
+    TAG,
+    Points,
+    Window,
+    is_first_return,
+)
+from geocarbon.lidar.metrics import standard_metrics
+from geocarbon.lidar.thinning import SQUARE_PIXELS, kept_by_thinning
+
+
+class Returns(NamedTuple):
+    """Returns in groups (-1: in none), and the positions of those far from any ground return."""
+
+    heights: Floats
+    groups: Array
+    far: Array
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Which returns count, and what is made of them."""
+
+    first_only: bool = False
+    pulse_density: float | None = None
+    stdmetrics: bool = False
+    function: MetricFunction | None = None
+    min_returns: int = 0
+    min_cover: float = 0.0
+
+    def left_out(self, points: Points, unusable: Array, window: Window, scanned: Bools) -> Array:
+        """The positions of the returns that do not count, the `unusable` ones among them."""
+        if not self.first_only and self.pulse_density is None:
+            return unusable
+        counts = is_first_return(points) if self.first_only else np.ones(len(points), np.bool_)
+        counts[unusable] = False
+        if self.pulse_density is not None:
+            squares = pixel_numbers(points, window.frame, window.side, SQUARE_PIXELS)
+            squares[unusable] = -1
+            square_m2 = (SQUARE_PIXELS * window.layout.pixel_m) ** 2
+            area_m2 = share_by_square(scanned, SQUARE_PIXELS) * square_m2
+            counts &= kept_by_thinning(points, squares, area_m2, self.pulse_density)
+        return np.flatnonzero(~counts)
+
+    def bands(
+        self, returns: Returns, pulses: Array, cover: Floats, area_m2: Floats | float
+    ) -> dict[str, Floats]:
+        """Every band of cells or plots, given the first returns, cover and area of each."""
+        heights, groups, count = returns.heights, returns.groups, len(cover)
+        bands = standard_metrics(heights, groups, count)
+        far = np.bincount(groups[returns.far] + 1, minlength=count + 1)[1:]
+        limits = {"min_returns": self.min_returns, "min_cover": self.min_cover}
+        bands |= {
+            "cover": cover,
+            "flag": quality_flags(bands["n"], cover, far, **limits).astype(float),
+            "pulse_density": pulses / np.where(cover > 0, cover * area_m2, np.nan),
+        }
+        if self.stdmetrics:
+            bands |= apply_to_groups(stdmetrics_z, heights, groups, count)
+        if self.function is not None:
+            own = apply_to_groups(self.function, heights, groups, count)
+            if taken := sorted(own.keys() & {*bands, "ix", "iy", "x", "y"}):
+                raise InputError(f"The metric function gives {taken[0]!r}, a name that is taken.")
+            bands |= own
+        return bands
+
+
+@kernel
+def tally(points: Points, heights: Floats, groups: Array, count: int) -> tuple[Array, int, float]:
+    """The first returns of each group; then the number and the summed height of ground returns."""
+    pulses, ground, total = np.zeros(count + 1, np.int64), 0, 0.0
+    for i in range(len(points)):
+        pulses[np.uint32(groups[i] + 1)] += points[i, TAG] & RETURN_BITS == FIRST_RETURN
+        if points[i, TAG] & GROUND_BIT and not np.isnan(heights[i]):
+            ground, total = ground + 1, total + heights[i]
+    return pulses[1:], ground, total

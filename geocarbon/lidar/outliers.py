@@ -1,0 +1,111 @@
+"""Birds and pits that no one has classified as noise."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from geocarbon.compiled import inlined, kernel
+from geocarbon.grid import Array, Bools, Floats
+from geocarbon.lidar.footprint import dilated, mark, on_mask
+from geocarbon.lidar.lattice import PATCH_PIXELS, STEPS_PER_M, Points, Window, X, Y, Z
+from geocarbon.lidar.ordering import Index, spatial_index, square_at
+from geocarbon.lidar.terrain import Heights
+
+DEEPEST_M = 4.0
+# The tallest known tree has 116 m.
+TALLEST_M = 120.0
+COMPANY_RADIUS_M = 15.0
+# A return above the first height (m) is a bird if, within the radius, the layer that lies between
+# the next two depths (m) below it holds no more returns than the last number. The higher a return
+# is, the more company a real crown gives it.
+RULES = np.array(
+    [
+        (30, -TALLEST_M, 10, 2),
+        (40, -TALLEST_M, 15, 6),
+        (50, -TALLEST_M, 25, 20),
+        (60, 15, 45, 0),
+    ]
+)
+LOWEST_BIRD_M = float(RULES[0, 0])
+
+
+def find_outliers(
+    points: Points, heights: Heights, window: Window, fetch: Callable[[Window, Bools], Points]
+) -> Array:
+    """The positions of the birds and pits among the returns of a window.
+
+    `fetch` gives all the returns on a mask over a wider window.
+    """
+    values = heights.values
+    suspects = _beyond(values, -DEEPEST_M, LOWEST_BIRD_M)
+    # Away from ground returns the terrain itself may be too high, by up to a metre a metre.
+    excused = heights.loose[values[heights.loose] >= -DEEPEST_M - heights.distance_m]
+    pits = np.setdiff1d(suspects[values[suspects] < 0], excused, assume_unique=True)
+    too_high = suspects[values[suspects] > TALLEST_M]
+    birds = suspects[(values[suspects] > 0) & (values[suspects] <= TALLEST_M)]
+    # The high returns nearly always vouch for each other; only the rest need a wider look.
+    birds = birds[_are_lonely(points[birds], values[birds], points[birds])]
+    if len(birds):
+        wider, mask = _vicinity(points[birds], window)
+        company = on_mask(points, wider.frame_of(mask), mask, 0, 0)
+        birds = birds[_are_lonely(points[birds], values[birds], company)]
+    if len(birds):
+        company = fetch(*_vicinity(points[birds], window))
+        birds = birds[_are_lonely(points[birds], values[birds], company)]
+    return np.concatenate([pits, too_high, birds])
+
+
+def _vicinity(points: Points, window: Window) -> tuple[Window, Bools]:
+    margin = window.layout.patches(COMPANY_RADIUS_M)
+    wider = window.grown(margin * PATCH_PIXELS)
+    mask = np.zeros((wider.side // PATCH_PIXELS,) * 2, np.uint8)
+    mark(points, wider.frame_of(mask), mask)
+    return wider, dilated(mask != 0, margin)
+
+
+@kernel
+def _beyond(values: Floats, low: float, high: float) -> Array:
+    positions, count = np.empty(len(values), np.int32), 0
+    for i in range(len(values)):
+        if values[i] < low or values[i] > high:
+            positions[count] = i
+            count += 1
+    return positions[:count]
+
+
+def _are_lonely(points: Points, heights: Floats, company: Points) -> Bools:
+    return _break_a_rule(points, heights, spatial_index(company, 16))
+
+
+@kernel
+def _break_a_rule(points: Points, heights: Floats, company: Index) -> Bools:
+    lonely = np.zeros(len(points), np.bool_)
+    radius = int(COMPANY_RADIUS_M * STEPS_PER_M)
+    for i in range(len(points)):
+        x, y, z = points[i, X], points[i, Y], points[i, Z]
+        for rule in range(len(RULES)):
+            if heights[i] <= RULES[rule, 0] or lonely[i]:
+                break
+            top, bottom = z - RULES[rule, 1] * STEPS_PER_M, z - RULES[rule, 2] * STEPS_PER_M
+            most = RULES[rule, 3]
+            lonely[i] = not (
+                _holds_more(company, x, y, radius // 8, bottom, top, most)
+                or _holds_more(company, x, y, radius, bottom, top, most)
+            )
+    return lonely
+
+
+@inlined
+def _holds_more(
+    index: Index, x: int, y: int, radius: int, bottom: float, top: float, most: float
+) -> bool:
+    points, squares, count = index.points, index.squares, 0
+    south, west = square_at(squares, x - radius, y - radius)
+    north, east = square_at(squares, x + radius, y + radius)
+    for row in range(south * squares.columns, north * squares.columns + 1, squares.columns):
+        for j in range(index.starts[row + west], index.starts[row + east + 1]):
+            is_near = (points[j, X] - x) ** 2 + (points[j, Y] - y) ** 2 <= radius**2
+            count += is_near & (bottom <= points[j, Z]) & (points[j, Z] <= top)
+            if count > most:
+                return True
+    return False
