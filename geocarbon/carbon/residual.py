@@ -2,12 +2,15 @@
 
 Each independent cause of error moves every cell's predictions one standard deviation up and
 down, and the chain turns that into a change of each result. Part of a cause is common to a
-stand and does not average out over its cells; the rest differs from cell to cell. Cells on a
-boundary also lend a stand some of its neighbours' value.
+stand and does not average out over its cells; the rest differs from cell to cell.
+
+Two more errors do not average out: the bias that the plots show in the biomass model, and the
+value that a stand borrows from its neighbours through the cells on its boundary.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +32,15 @@ _CHUNK_CELLS = 50_000
 _FLOORS = {"biomass": 0.0, "d": D_FLOOR_CM, "hdom": H_FLOOR_M, "h": H_FLOOR_M}
 
 
+class _Sums(NamedTuple):
+    """Sums over cells, weighted by area, with the results on the last axis."""
+
+    results: Floats  # by stand
+    common: Floats  # by cause and stand: the effect of the part that a stand's cells share
+    bias: Floats  # by cause and stand: the effect of what all cells share
+    scattered: Floats  # by unit: the variance from what differs between cells
+
+
 def residual_variance(
     evaluate: Evaluate,
     predictions: Predictions,
@@ -45,41 +57,63 @@ def residual_variance(
     `weights` is stands x cells in m2, and `unions` marks the stands of each group.
     """
     units = sparse.vstack([sparse.eye_array(weights.shape[0]), unions], format="csr")
+    names = list(evaluate(slice(0, 1), _cells_of(predictions, slice(0, 1))))
     residuals = models.residuals
     if residuals is None:
         notes.warn(
             "The saved models hold no residual figures, so the full standard errors and the "
             "significance marks are empty. Fit the models again to get them."
         )
-        names = evaluate(slice(0, 1), _cells_of(predictions, slice(0, 1)))
         return {name: np.full(units.shape[0], np.nan) for name in names}, {}
 
     common, facts = _common_shares(residuals, len(predictions), within_stand)
     by_cell = sparse.csc_array(weights)
-    totals: Any = 0.0
-    shifts: Any = 0.0
-    scattered: Any = 0.0
+    sums: Any = [0.0] * len(_Sums._fields)
     for start in range(0, weights.shape[1], _CHUNK_CELLS):
         cells = slice(start, min(start + _CHUNK_CELLS, weights.shape[1]))
-        own, area = _cells_of(predictions, cells), by_cell[:, cells]
-        results = evaluate(cells, own)
-        totals = totals + area @ _stacked(results)
-        strata = 0 if stratum is None else stratum[cells]
-        spread = [residuals.spread(values, t, strata) for t, values in enumerate(own)]
-        stand_shifts, cell_variance = [], 0.0
-        for factor, share in zip(residuals.factors(), common, strict=True):
-            up, down = (evaluate(cells, _moved(own, spread, sign * factor)) for sign in (1, -1))
-            shift = (_stacked(up) - _stacked(down)) / 2
-            stand_shifts.append(np.sqrt(share) * (area @ shift))
-            cell_variance = cell_variance + (1 - share) * shift**2
-        shifts = shifts + np.array(stand_shifts)
-        scattered = scattered + (units @ area).power(2) @ cell_variance
+        own, strata = _cells_of(predictions, cells), 0 if stratum is None else stratum[cells]
+        chunk = _sums(
+            partial(evaluate, cells), own, residuals, strata, common, by_cell[:, cells], units
+        )
+        sums = _Sums(*map(np.add, sums, chunk))
 
-    borrowed = units @ _borrowed(weights, totals, models.plot_area_m2 or 0.0)
-    squares = units @ (shifts**2).sum(axis=0) + scattered + borrowed**2
+    signs = residuals.bias_factors()[0]
+    biased = sum(sign * (units @ shift) ** 2 for sign, shift in zip(signs, sums.bias, strict=True))
+    borrowed = units @ _borrowed(weights, sums.results, models.plot_area_m2 or 0.0)
+    squares = units @ (sums.common**2).sum(axis=0) + sums.scattered
+    squares += np.maximum(biased, 0) + borrowed**2
     unit_area = units @ weights.sum(axis=1)
     variance = squares / np.where(unit_area > 0, unit_area, np.nan)[:, None] ** 2
-    return dict(zip(results, variance.T, strict=True)), facts
+    return dict(zip(names, variance.T, strict=True)), facts
+
+
+def _sums(
+    evaluate: Callable[[Predictions], Mapping[str, Floats]],
+    predictions: Predictions,
+    residuals: Residuals,
+    stratum: Ints | int,
+    common: Floats,
+    area: sparse.csc_array,
+    units: sparse.csr_array,
+) -> _Sums:
+    def effect(steps: Floats) -> Floats:
+        up, down = (_stacked(evaluate(_moved(predictions, steps, sign))) for sign in (1, -1))
+        return (up - down) / 2
+
+    spread = np.array([residuals.spread(one, t, stratum) for t, one in enumerate(predictions)])
+    shifts, cell_variance = [], 0.0
+    for factor, share in zip(residuals.factors(), common, strict=True):
+        shift = effect(spread * factor[:, None])
+        shifts.append(np.sqrt(share) * (area @ shift))
+        cell_variance = cell_variance + (1 - share) * shift**2
+
+    biomass = np.zeros_like(spread)
+    biomass[:, :, 0] = [one["biomass"] for one in predictions]
+    bias = [area @ effect(biomass * share[:, None, None]) for share in residuals.bias_factors()[1]]
+    scattered = (units @ area).power(2) @ cell_variance
+    return _Sums(
+        area @ _stacked(evaluate(predictions)), np.array(shifts), np.array(bias), scattered
+    )
 
 
 def _common_shares(
@@ -111,6 +145,7 @@ def _common_shares(
         "between_surveys": residuals.correlation[0, count] if surveys == 2 else None,
         "remeasured_plots": residuals.remeasured_plots,
         "shared_stands": residuals.shared_stands,
+        "biomass_bias": residuals.bias.tolist(),
     }
     return np.repeat([change, stock][-surveys:], count), facts
 
@@ -130,17 +165,13 @@ def _borrowed(weights: sparse.csr_array, totals: Floats, cell_area_m2: float) ->
     return mixing @ means - mixing.sum(axis=1)[:, None] * means
 
 
-def _moved(predictions: Predictions, spread: Sequence[Floats], steps: Floats) -> Predictions:
-    return [
-        {
-            **values,
-            **{
-                name: np.maximum(values[name] + step[k] * sd[:, k], _FLOORS[name])
-                for k, name in enumerate(RESIDUAL_ORDER)
-            },
-        }
-        for values, sd, step in zip(predictions, spread, steps, strict=True)
-    ]
+def _moved(predictions: Predictions, steps: Floats, sign: int) -> Predictions:
+    """The predictions after `steps`, which are (surveys, cells, responses)."""
+    moved = [dict(survey) for survey in predictions]
+    for survey, step in zip(moved, steps, strict=True):
+        for name, size in zip(RESIDUAL_ORDER, step.T, strict=True):
+            survey[name] = np.maximum(survey[name] + sign * size, _FLOORS[name])
+    return moved
 
 
 def _cells_of(predictions: Predictions, cells: slice) -> Predictions:

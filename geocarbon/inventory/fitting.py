@@ -11,14 +11,13 @@ from geocarbon import notes
 from geocarbon.errors import InputError, listed
 from geocarbon.grid import Array, Bools, Floats, Ints
 from geocarbon.inventory.model import CANOPY_DENSITY, TIME, Accuracy, Model, Pairs
+from geocarbon.inventory.sampling import clustered_covariance, codes, sampling_units
 from geocarbon.inventory.selection import best_subset, inflation_factors, varies
 
 FEWEST_PLOTS = 10
 AMPLE_PLOTS = 30
 PLOTS_PER_PARAMETER = 3
 MOST_FOLDS = 30
-# A covariance clustered on fewer units than this is itself too uncertain to use.
-FEWEST_CLUSTERS = 20
 OUTLIER_SDS = 5
 
 
@@ -41,7 +40,11 @@ class Sample:
 
 @dataclass(frozen=True)
 class Recipe:
-    """What to fit. With `select` the best of the `candidates` are used, else all of them."""
+    """What to fit. With `select` the best of the `candidates` are used, else all of them.
+
+    With `calibrate`, a log model is scaled so that its predictions add up to the observations in
+    each survey (Snowdon 1991).
+    """
 
     response: str
     candidates: tuple[str, ...]
@@ -50,6 +53,7 @@ class Recipe:
     needs_canopy: bool = False
     max_parameters: int = 5
     max_vif: float = 5.0
+    calibrate: bool = False
 
 
 def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
@@ -62,8 +66,13 @@ def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
     design = model.design(sample.columns, sample.t)[0]
     observed = sample.columns[recipe.response]
     y = np.log(observed) if recipe.log else observed
-    residuals = y - design @ model.coefficients
-    plots = _codes(sample.plot_id)
+    residuals = y - design @ np.linalg.lstsq(design, y)[0]
+    plots = codes(sample.plot_id)
+    left_out = _left_out(design, y, plots, recipe.log)
+    if recipe.calibrate:
+        surveys = _surveys(model, sample.t)[0]
+        others = [surveys @ (values @ surveys) - values for values in (observed, left_out)]
+        left_out *= others[0] / others[1]
     held_out, folds = _cross_validated(sample, recipe, label)
     accuracy = Accuracy(
         n=len(y),
@@ -72,7 +81,7 @@ def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
         adjusted_r2=float(1 - model.s2 / y.var(ddof=1)),
         max_vif=float(inflation_factors(design[:, 1:]).max()),
         rmse=_rms(observed - model.predict(sample.columns, sample.t)[0]),
-        loo_rmse=_rms(observed - _left_out(design, y, plots, recipe.log)),
+        loo_rmse=_rms(observed - left_out),
         cv_rmse=_rms(observed - held_out),
         cv_bias=float(np.mean(held_out - observed)),
         cv_r2=float(1 - np.mean((observed - held_out) ** 2) / observed.var()),
@@ -80,22 +89,27 @@ def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
     )
     _warn_of_weakness(accuracy, recipe, label)
     _warn_of_outliers(residuals, sample.plot_id, label)
-    groups = _codes(sample.group)
-    clusters = groups if groups.max() + 1 >= FEWEST_CLUSTERS else plots
     return replace(
         model,
-        covariance=clustered_covariance(design, residuals, clusters),
+        covariance=_covariance(model, sample, residuals, recipe.calibrate),
         accuracy=accuracy,
         pairs=Pairs(sample.plot_id, sample.t, observed, held_out),
     )
 
 
-def clustered_covariance(design: Floats, residuals: Floats, clusters: Ints) -> Floats:
+def _covariance(model: Model, sample: Sample, residuals: Floats, calibrated: bool) -> Floats:
     """The sandwich covariance of the coefficients, with the usual small-sample factor (CR1)."""
-    (rows, parameters), count = design.shape, clusters.max() + 1
-    influence = np.zeros((count, parameters))
-    np.add.at(influence, clusters, np.linalg.pinv(design).T * residuals[:, None])
-    return influence.T @ influence * count / (count - 1) * (rows - 1) / (rows - parameters)
+    design = model.design(sample.columns, sample.t)[0]
+    influence = np.linalg.pinv(design).T * residuals[:, None]
+    if calibrated:
+        predicted = model.predict(sample.columns, sample.t)[0][:, None]
+        surveys, levels = _surveys(model, sample.t)
+        misses = surveys * (sample.matrix((model.response,)) - predicted)
+        unmet = misses - influence @ (design.T @ (surveys * predicted))
+        influence = influence + unmet / (surveys * predicted).sum(axis=0) @ levels
+    rows, parameters = design.shape
+    units = sampling_units(sample.plot_id, sample.group)
+    return clustered_covariance(influence, units) * (rows - 1) / (rows - parameters)
 
 
 def _least_squares(sample: Sample, recipe: Recipe, label: str) -> Model:
@@ -108,9 +122,22 @@ def _least_squares(sample: Sample, recipe: Recipe, label: str) -> Model:
     s2 = np.sum((y - design @ coefficients) ** 2) / max(len(y) - len(coefficients), 1)
     ranges = {name: (sample.columns[name].min(), sample.columns[name].max()) for name in metrics}
     lowest_d1 = _lowest_d1(sample) if recipe.needs_canopy else None
-    return Model(
+    model = Model(
         recipe.response, metrics + time, coefficients, None, recipe.log, s2, ranges, lowest_d1
     )
+    if not recipe.calibrate:
+        return model
+    surveys, levels = _surveys(model, sample.t)
+    ratio = (observed @ surveys) / (model.predict(sample.columns, sample.t)[0] @ surveys)
+    return replace(model, coefficients=coefficients + np.log(ratio) @ levels)
+
+
+def _surveys(model: Model, t: Floats) -> tuple[Floats, Floats]:
+    """Which survey each row is in, and the change of coefficients that lifts each by one."""
+    basis = np.eye(len(model.coefficients))
+    if TIME not in model.predictors:
+        return np.ones((len(t), 1)), basis[:1]
+    return np.column_stack([1 - t, t]), np.array([basis[0] - basis[-1], basis[-1]])
 
 
 def _selected(
@@ -140,9 +167,8 @@ def _left_out(design: Floats, y: Floats, plots: Ints, log: bool) -> Floats:
     total = residuals @ residuals
     predicted = np.empty(len(y))
     for rows in np.split(np.argsort(plots), np.cumsum(np.bincount(plots))[:-1]):
-        missed = np.linalg.lstsq(np.eye(len(rows)) - basis[rows] @ basis[rows].T, residuals[rows])[
-            0
-        ]
+        leverage = basis[rows] @ basis[rows].T
+        missed = np.linalg.lstsq(np.eye(len(rows)) - leverage, residuals[rows])[0]
         s2 = (total - missed @ residuals[rows]) / max(len(y) - len(rows) - design.shape[1], 1)
         predicted[rows] = np.exp(y[rows] - missed + s2 / 2) if log else y[rows] - missed
     return predicted
@@ -150,7 +176,7 @@ def _left_out(design: Floats, y: Floats, plots: Ints, log: bool) -> Floats:
 
 def _cross_validated(sample: Sample, recipe: Recipe, label: str) -> tuple[Floats, int]:
     """Each row's prediction from a model selected and fitted without its group."""
-    fold = _codes(sample.group) % MOST_FOLDS
+    fold = codes(sample.group) % MOST_FOLDS
     predicted = np.empty(len(fold))
     for number in range(fold.max() + 1):
         held = fold == number
@@ -212,14 +238,10 @@ def _warn_of_outliers(residuals: Floats, plot_id: Array, label: str) -> None:
     wild = np.abs(residuals) > max(OUTLIER_SDS * spread, 1e-6)
     if wild.any():
         notes.warn(
-            f"{label} is far off on some plots ({listed(dict.fromkeys(plot_id[wild]))}), which are kept. "
-            "Check their position and values, and whether they were cut between field work and "
-            "scan."
+            f"{label} is far off on some plots ({listed(dict.fromkeys(plot_id[wild]))}), which "
+            "are kept. Check their position and values, and whether they were cut between field "
+            "work and scan."
         )
-
-
-def _codes(labels: Array) -> Ints:
-    return np.unique(labels.astype(str), return_inverse=True)[1]
 
 
 def _rms(values: Floats) -> float:

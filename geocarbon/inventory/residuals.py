@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from geocarbon.grid import Array, Floats, Ints
+from geocarbon.inventory.sampling import clustered_covariance
 
 # Biomass leads, since every result depends on it most.
 RESIDUAL_ORDER = ("biomass", "d", "hdom", "h")
@@ -30,6 +31,9 @@ class Residuals:
     `correlation` runs over the first survey's responses and then the second's. `within_stand` is
     the correlation between two places in one stand, of a stock's residual and of a change's; it is
     None where too few stands hold several plots.
+
+    `bias` is the share by which the plots' biomass exceeds its prediction in each survey, with the
+    sampling covariance `bias_covariance`. No stand or area is large enough to average it out.
     """
 
     scale: Floats
@@ -38,6 +42,8 @@ class Residuals:
     remeasured_plots: int
     shared_stands: int
     within_stand: tuple[float, float] | None
+    bias: Floats
+    bias_covariance: Floats
 
     def spread(self, predictions: Mapping[str, Array], survey: int, stratum: Ints | int) -> Floats:
         """The standard deviations for some cells, as (cells, responses)."""
@@ -56,6 +62,11 @@ class Residuals:
         turned = turn @ self.correlation @ turn.T + 1e-5 * np.eye(len(turn))  # may be singular
         return np.linalg.solve(turn, np.linalg.cholesky(turned)).T.reshape(-1, surveys, count)
 
+    def bias_factors(self) -> tuple[Floats, Floats]:
+        """The squared bias less what chance explains, as signs and shifts (causes, surveys)."""
+        values, vectors = np.linalg.eigh(np.outer(self.bias, self.bias) - self.bias_covariance)
+        return np.sign(values), (vectors * np.sqrt(np.abs(values))).T
+
     def for_surveys(self, surveys: Sequence[int]) -> Residuals:
         """These figures for other surveys, given as positions among the fitted ones.
 
@@ -67,21 +78,29 @@ class Residuals:
         correlation = self.correlation[np.ix_(rows, rows)]
         if len(surveys) > fitted:
             correlation = correlation * np.kron(np.eye(2), np.ones((count, count)))
-        return replace(self, scale=self.scale[:, known], correlation=correlation)
+        return replace(
+            self,
+            scale=self.scale[:, known],
+            correlation=correlation,
+            bias=self.bias[known],
+            bias_covariance=self.bias_covariance[np.ix_(known, known)],
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {"responses": RESIDUAL_ORDER, **asdict(self)}
 
 
 def estimate_residuals(
-    observed: Floats, predicted: Floats, stratum: Ints, stand: Ints
+    observed: Floats, predicted: Floats, stratum: Ints, stand: Ints, group: Ints
 ) -> Residuals:
     """From values as (plots, surveys, responses), NaN where unknown.
 
-    `stratum` is (plots, surveys), and `stand` numbers each plot's stand, with -1 for none.
+    `stratum` is (plots, surveys), and `stand` and `group` number each plot's, with -1 for none.
     """
     predicted = np.where(predicted > 0, predicted, np.nan)
     errors = observed - predicted
+    bias, bias_covariance = _bias(errors[:, :, 0], predicted[:, :, 0], group)
+    errors[:, :, 0] -= bias * predicted[:, :, 0]
     power = np.array([_power(errors[..., k], predicted[..., k]) for k in range(errors.shape[2])])
     relative = errors / predicted**power
     scale = np.array(
@@ -97,7 +116,14 @@ def estimate_residuals(
         change = level
     within = (level, change) if shared >= FEWEST_SHARED_STANDS else None
     correlation = _correlation(standard.reshape(len(standard), -1))
-    return Residuals(scale, power, correlation, remeasured, shared, within)
+    return Residuals(scale, power, correlation, remeasured, shared, within, bias, bias_covariance)
+
+
+def _bias(errors: Floats, predicted: Floats, group: Ints) -> tuple[Floats, Floats]:
+    """The ratio of summed errors to summed predictions in each survey, and its covariance."""
+    errors, predicted = np.nan_to_num(errors), np.nan_to_num(predicted)
+    bias = errors.sum(axis=0) / predicted.sum(axis=0)
+    return bias, clustered_covariance((errors - bias * predicted) / predicted.sum(axis=0), group)
 
 
 def _power(errors: Floats, predicted: Floats) -> float:

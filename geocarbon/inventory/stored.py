@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, ValidationError
 
 from geocarbon.errors import InputError, listed
-from geocarbon.grid import Floats
 from geocarbon.inventory.model import TIME, Accuracy, Model, Pairs
 from geocarbon.inventory.model_set import FORMAT_VERSION, RESPONSES, ModelSet, StratumModels
 from geocarbon.inventory.residuals import RESIDUAL_ORDER, Residuals
+from geocarbon.trees.regression import checked_covariance
 
 _CURE = "Use an unedited copy, or fit the models again."
 
@@ -47,6 +47,8 @@ class _StoredResiduals(_Stored):
     remeasured_plots: int
     shared_stands: int
     within_stand: tuple[float, float] | None
+    bias: list[float]
+    bias_covariance: list[list[float]]
 
 
 class _StoredSet(_Stored):
@@ -125,7 +127,9 @@ def _model(data: Mapping[str, Any], name: str) -> tuple[str, Model]:
         stored.response,
         tuple(stored.predictors),
         np.array(stored.coefficients),
-        None if covariance is None else _covariance(covariance, count, f"{place}: the covariance"),
+        None
+        if covariance is None
+        else checked_covariance(covariance, count, f"{place}: the covariance"),
         stored.log,
         stored.s2,
         stored.ranges,
@@ -142,31 +146,21 @@ def _accuracy(data: Mapping[str, Any]) -> Accuracy | None:
 
 
 def _residuals(stored: _StoredResiduals, strata: int, surveys: int, name: str) -> Residuals:
-    if [len(part) for part in stored.scale] != [surveys] * strata:
-        raise InputError(f"{name}: the residuals need a scale per stratum and survey. {_CURE}")
+    if [len(part) for part in stored.scale] != [surveys] * strata or len(stored.bias) != surveys:
+        raise InputError(f"{name}: the residuals do not fit the strata and surveys. {_CURE}")
     if not all(0 <= share <= 1 for share in stored.within_stand or ()):
         raise InputError(f"{name}: within_stand must lie between 0 and 1. {_CURE}")
     size = surveys * len(RESIDUAL_ORDER)
     return Residuals(
         np.array(stored.scale),
         np.array(stored.power),
-        _covariance(stored.correlation, size, f"{name}: the residuals' correlation"),
+        checked_covariance(stored.correlation, size, f"{name}: the residuals' correlation"),
         stored.remeasured_plots,
         stored.shared_stands,
         stored.within_stand,
+        np.array(stored.bias),
+        checked_covariance(stored.bias_covariance, surveys, f"{name}: the bias covariance"),
     )
-
-
-def _covariance(rows: list[list[float]], size: int, what: str) -> Floats:
-    if [len(row) for row in rows] != [size] * size:
-        raise InputError(f"{what} has the wrong size: it must be {size} x {size}. {_CURE}")
-    matrix = np.array(rows)
-    # Judged as correlations, since the coefficients' units differ by orders of magnitude.
-    sd = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-150))
-    scaled = matrix / np.outer(sd, sd)
-    if not np.allclose(scaled, scaled.T, atol=1e-6) or np.linalg.eigvalsh(scaled)[0] < -1e-6:
-        raise InputError(f"{what} is not symmetric and positive semi-definite. {_CURE}")
-    return matrix
 
 
 def _parsed(layout: type[Parsed], data: Mapping[str, Any], place: str) -> Parsed:

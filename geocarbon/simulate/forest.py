@@ -21,7 +21,7 @@ _MOST_STEMS_HA = 2600
 _HISTORY_STEP_YEARS = 6
 _YEARLY_DEATHS = 0.004
 # Trees die of crowding when they stand closer than this share of the dominant height.
-_CLOSEST_SPACING = 0.13
+_CLOSEST_SPACING = 0.15
 _THINNED_SHARE = 0.38
 _NEVER = 9999
 
@@ -115,10 +115,12 @@ class Forest:
         species = rng.choice(len(types), count, p=self._shares)
         site_index = np.array([rng.choice(types[k].site_indices) for k in species], float)
         site_index += rng.uniform(-1.4, 1.4, count)
-        age = rng.integers(10, 105, count)
+        at_40 = np.choose(species, [kind.growth.h40(site_index) for kind in self._species])
+        rotation = 145 - 3.5 * at_40  # fertile stands are felled younger
+        age = rng.uniform(10, rotation).astype(np.int64)
         thinning_age = rng.integers(30, 60, count)
         thinned = np.where(rng.random(count) < 0.7, first - age + thinning_age, _NEVER)
-        ripe = np.flatnonzero(age >= 65)
+        ripe = np.flatnonzero(age >= 0.65 * rotation)
         felled = np.full(count, _NEVER)
         cut = rng.choice(ripe, round(0.35 * len(ripe)), replace=False)
         felled[cut] = rng.integers(first + 1, second + 1, len(cut))
@@ -153,7 +155,7 @@ class Forest:
         spacing = 100 / np.sqrt(stems) / hdom[1]
 
         taller, years = hdom[1] - hdom[0], age[1] - age[0]
-        thicker = (1.15 * taller + 0.07 * years) * np.clip(spacing / 0.2, 0.5, 2) ** 0.4
+        thicker = (1.05 * taller + 0.06 * years) * np.clip(spacing / 0.2, 0.5, 2) ** 0.4
         trees = replace(
             trees,
             h=trees.h + trees.vigour * taller[trees.stand],

@@ -14,6 +14,7 @@ from geocarbon.inventory import Model, ModelSet, StratumModels
 from geocarbon.inventory.fitting import Recipe, Sample, fit
 from geocarbon.inventory.model import STANDARD_PREDICTORS
 from geocarbon.inventory.residuals import RESIDUAL_ORDER, Residuals, estimate_residuals
+from geocarbon.inventory.sampling import sampling_units
 from geocarbon.inventory.stored import from_dict
 from geocarbon.io.files import PathLike, read_json
 from geocarbon.io.tables import id_key
@@ -51,6 +52,8 @@ class ModelSection(Section):
     """Fixed predictors of mean diameter."""
     hdom: MetricNames | None = None
     """Fixed predictors of dominant height."""
+    calibrate: bool = False
+    """Scale the biomass model so that it matches the plots' mean in each survey."""
 
     def recipe(self, response: str) -> Recipe:
         fixed = ("hdom",) if response == "h" else getattr(self, response)
@@ -62,6 +65,7 @@ class ModelSection(Section):
             needs_canopy=response == "biomass",
             max_parameters=self.max_parameters,
             max_vif=self.max_vif,
+            calibrate=self.calibrate and response == "biomass",
         )
 
 
@@ -193,7 +197,9 @@ def _residuals(
     observed, predicted = np.full((2, len(ids), surveys, len(RESIDUAL_ORDER)), np.nan)
     observed[place] = sample.matrix(RESIDUAL_ORDER)
     predicted[place] = np.column_stack([held_out[name] for name in RESIDUAL_ORDER])
-    strata, stands = np.zeros((len(ids), surveys), np.int64), np.empty(len(ids), np.int64)
+    strata = np.zeros((len(ids), surveys), np.int64)
+    stands, units = np.empty((2, len(ids)), np.int64)
+    units[plot] = sampling_units(sample.plot_id, sample.group)
     strata[place] = stratum
     stands[plot] = pd.factorize(np.where(stand == "", None, stand))[0]
-    return estimate_residuals(observed, predicted, strata, stands)
+    return estimate_residuals(observed, predicted, strata, stands, units)

@@ -8,8 +8,8 @@ import pandas as pd
 from geocarbon import notes
 from geocarbon.grid import Floats
 from geocarbon.inventory import ModelSet
-from geocarbon.inventory.assisted import sample_mean
 from geocarbon.inventory.fitting import FEWEST_PLOTS
+from geocarbon.inventory.sampling import sample_mean, sampling_units
 from geocarbon.workflow.models import labels_of, sample_of
 
 
@@ -35,15 +35,15 @@ def model_assisted(
     first, last = models.years[0], models.years[-1]
     signs = np.array([-1, 1]) / (last - first) if last > first else np.ones(1)
     weights = carbon_fraction * np.outer(share, signs).ravel()
-    too_few = min(np.bincount(part, minlength=len(weights))) < FEWEST_PLOTS / 2
-    if too_few or len(set(sample.group)) < FEWEST_PLOTS / 2:
+    if min(np.bincount(part, minlength=len(weights))) < FEWEST_PLOTS / 2:
         notes.assume("Too few plots lie in the stands to check the map against them.")
         return None
 
+    units = sampling_units(sample.plot_id, sample.group)
     observed = sample.columns["biomass"]
     predicted = models.predict(sample.columns, sample.t, stratum)["biomass"]
-    correction, se = sample_mean(observed - predicted, part, weights, sample.group)
-    plots_only, plots_only_se = sample_mean(observed, part, weights, sample.group)
+    correction, se = sample_mean(observed - predicted, part, weights, units)
+    plots_only, plots_only_se = sample_mean(observed, part, weights, units)
     check = {
         "name": "dc_living" if last > first else f"c_living_{first}",
         "estimate": mapped + correction,
@@ -58,7 +58,7 @@ def model_assisted(
         notes.warn(
             f"The plots disagree with the map. They put the whole area's {check['name']} at "
             f"{mapped + correction:.2f} (standard error {se:.2f}), and the map at {mapped:.2f}. If "
-            "the plots were placed at random or on a grid, trust them: the models are biased, and "
-            "strata or other predictors may cure that."
+            "the plots were placed at random or on a grid, trust them: the models are biased. "
+            "`calibrate = true` under [model] makes the map agree with them."
         )
     return check

@@ -229,8 +229,8 @@ def _heights(table: Table, d_cm: Floats, h_m: Floats, kind: Ints, plot: Ints) ->
         )
     without = len(set(plot) - set(plot[~missing]))
     notes.assume(
-        f"{table.name}: {missing.sum():,} of {len(h_m):,} heights come from height-diameter curves, "
-        "fitted by species and calibrated by plot"
+        f"{table.name}: {missing.sum():,} of {len(h_m):,} heights come from height-diameter "
+        "curves, fitted by species and calibrated by plot"
         + (f" (but for {without} plots without any measured height)." if without else ".")
     )
     return filled_heights(d_cm, h_m, kind, plot)

@@ -91,7 +91,7 @@ def simulate_campaign(
         raise InputError(f"There is no {forest!r} forest to simulate. Choose {listed(REGIONS)}.")
     if not SIDE_RANGE_M[0] <= side_m <= SIDE_RANGE_M[1] or seed < 0:
         raise InputError(
-            f"The side must be from {SIDE_RANGE_M[0]} to {SIDE_RANGE_M[1]} m, and the seed 0 or more."
+            f"The side must be {SIDE_RANGE_M[0]} to {SIDE_RANGE_M[1]} m, and the seed 0 or more."
         )
     out = Path(out)
     if there := [name for name in _FILES if (out / name).exists()]:
