@@ -1,7 +1,8 @@
 """Cloud-optimised GeoTIFFs with names, units, statistics and overviews inside the one file."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ MAX_PIXELS = 20_000_000_000
 WHOLE_NODATA = -9999
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 Block = tuple[Window, Array]
+Tile = tuple[int, int]  # row and column
 
 
 @dataclass(frozen=True)
@@ -109,13 +111,14 @@ def write_blocks(
         plain = scratch.with_name("plain-" + scratch.name)
         try:
             with _create(plain, layout, len(names), dtype) as raster:
-                _fill(raster, blocks)
+                filled = _fill(raster, blocks)
                 raster.update_tags(**tags)
                 for band, name in enumerate(names, start=1):
                     raster.set_band_description(band, labels.get(name, name))
                     raster.set_band_unit(band, units.get(name, ""))
                     raster.update_tags(band, GEOCARBON_NAME=name)
-            _copy_as_cog(plain, scratch, categorical)
+            _add_overviews(plain, layout, filled, categorical)
+            _copy_as_cog(plain, scratch)
         except RasterioError as error:
             raise OutputError(
                 f"{path} cannot be written ({error}). Check the free disk space."
@@ -147,8 +150,9 @@ def _create(path: Path, layout: RasterLayout, count: int, dtype: str) -> Dataset
     )
 
 
-def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> None:
-    """Write the blocks, and store each band's statistics, from which QGIS takes its stretch."""
+def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> set[Tile]:
+    """Write the blocks and their statistics, and give the file's tiles that they reach into."""
+    filled: set[Tile] = set()
     parts: list[list[tuple[float, ...]]] = [[] for _ in raster.indexes]
     for window, block in blocks:
         block = np.reshape(block, (raster.count, int(window.height), int(window.width)))
@@ -160,6 +164,17 @@ def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> None:
             parts[band].append(
                 (len(values), values.min(), values.max(), values.mean(), values.var())
             )
+        if known.any():
+            rows, columns = (
+                range(int(a) // BLOCK, (int(b) - 1) // BLOCK + 1) for a, b in window.toranges()
+            )
+            filled.update(product(rows, columns))
+    _store_statistics(raster, parts)
+    return filled
+
+
+def _store_statistics(raster: DatasetWriter, parts: Sequence[list[tuple[float, ...]]]) -> None:
+    """QGIS takes its stretch from these. `parts` has each band's summaries of single blocks."""
     for band, summaries in enumerate(parts, start=1):
         if summaries:
             count, low, high, means, variances = np.transpose(summaries)
@@ -174,7 +189,39 @@ def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> None:
             )
 
 
-def _copy_as_cog(source: Path, path: Path, categorical: bool) -> None:
+def _add_overviews(path: Path, layout: RasterLayout, filled: set[Tile], categorical: bool) -> None:
+    """Halve the raster again and again, each time into the `.ovr` file that GDAL looks for.
+
+    GDAL's own resampling works through the empty space between far tiles too, for minutes.
+    """
+    while max(layout.width, layout.height) > BLOCK:
+        width, height = (layout.width + 1) // 2, (layout.height + 1) // 2
+        layout = replace(layout, width=width, height=height)  # GDAL places an overview itself
+        filled = {(row // 2, column // 2) for row, column in filled}
+        with rasterio.open(path) as finer:
+            path = Path(f"{path}.ovr")
+            with _create(path, layout, finer.count, finer.dtypes[0]) as coarser:
+                for (row, column), band in product(sorted(filled), finer.indexes):
+                    window = Window(2 * BLOCK * column, 2 * BLOCK * row, 2 * BLOCK, 2 * BLOCK)
+                    values = finer.read(band, window=window.crop(finer.height, finer.width))
+                    values = _halved(values, finer.nodata, categorical)
+                    window = Window(BLOCK * column, BLOCK * row, *values.shape[::-1])
+                    coarser.write(values, band, window=window)
+
+
+def _halved(values: Array, nodata: float, categorical: bool) -> Array:
+    """The mean of the known pixels in each square of four, or the first of them."""
+    values = np.pad(values, [(0, size % 2) for size in values.shape], constant_values=nodata)
+    corners = np.stack([values[row::2, column::2] for row in (0, 1) for column in (0, 1)])
+    known = (corners != nodata) & ~np.isnan(corners)
+    if categorical:
+        return np.select(list(known), list(corners), nodata).astype(values.dtype)
+    count = known.sum(axis=0, dtype=np.float32)
+    means = np.where(known, corners, 0).sum(axis=0) / np.maximum(count, 1)
+    return np.where(count > 0, means, nodata).astype(values.dtype)
+
+
+def _copy_as_cog(source: Path, path: Path) -> None:
     rasterio.shutil.copy(
         source,
         path,
@@ -182,7 +229,7 @@ def _copy_as_cog(source: Path, path: Path, categorical: bool) -> None:
         compress="deflate",
         level=4,
         predictor="yes",
-        overview_resampling="nearest" if categorical else "average",
+        overviews="force_use_existing",
         sparse_ok=True,
         bigtiff="if_safer",
     )

@@ -59,6 +59,9 @@ def test_the_space_between_far_cells_costs_neither_memory_nor_disk(tmp_path):
     tracemalloc.stop()
     assert [found.ix.tolist(), found.iy.tolist()] == [ix.tolist(), iy.tolist()]
     assert found.bands["a"].tolist() == [1.5, 2.5]
+    with rasterio.open(tmp_path / "far.tif", overview_level=5) as smallest:
+        assert smallest.read(1)[[-1, 0], [0, -1]].tolist() == [1.5, 2.5]
+        assert np.isfinite(smallest.read(1)).sum() == 2
     assert peak < 30e6
     assert (tmp_path / "far.tif").stat().st_size < 200_000
 
