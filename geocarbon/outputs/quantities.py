@@ -34,8 +34,8 @@ POOLS = {
     "litter_old": "Old litter and deadwood",
     "soc_old": "Old soil carbon",
 }
-_SUMS = {"total": "All pools", "living": "Living trees", "dead": "Dead matter and soil"}
-_CARBON = POOLS | _SUMS
+SUMS = {"total": "All pools", "living": "Living trees", "dead": "Dead matter and soil"}
+_CARBON = POOLS | SUMS
 
 _NAMED = {
     "c_removed": Quantity("Stem carbon removed", CHANGE_UNIT, "removal"),

@@ -75,7 +75,6 @@ class StandMap {
     pen.clearRect(0, 0, this.canvas.width, this.canvas.height);
     pen.setTransform(zoom, 0, 0, zoom, -this.left * zoom, -this.top * zoom);
     const hatch = this.hatch(zoom);
-    pen.lineWidth = 1.3 / zoom;
     pen.lineJoin = "round";
     pen.strokeStyle = "#222";
     this.shapes.forEach(({ path, box }, stand) => {
@@ -88,7 +87,8 @@ class StandMap {
         pen.fillStyle = hatch;
         pen.fill(path, "evenodd");
       }
-      if (pixels > 16) pen.stroke(path); // outlines would hide the colour of small stands
+      pen.lineWidth = Math.min(pixels / 70, 1.3) / zoom; // or it would hide a small stand's colour
+      if (pixels > 16) pen.stroke(path);
     });
     if (this.chosen >= 0) this.drawChosen(zoom);
     this.drawScaleBar();
