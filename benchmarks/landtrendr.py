@@ -8,6 +8,7 @@ with Earth Engine needs the reference data in ../shared. Times are processor tim
 """
 
 import argparse
+import contextlib
 import importlib.util
 import json
 import sys
@@ -55,8 +56,9 @@ def load_cdts(folder):
     settings.modifier, settings.best_model_proportion = -1.0, Settings().best_model_proportion
 
     def theirs(index):
+        image = np.ascontiguousarray(index[None])  # the core reads memory as it lies
         vertices, counts, _ = core.landtrendr.fit_trajectory_batch(
-            index[None], YEARS.astype(np.int32), settings, GAP, 1
+            image, YEARS.astype(np.int32), settings, GAP, 1
         )
         vertices[np.arange(vertices.shape[1]) >= counts[:, None]] = np.nan
         return Segments(vertices[..., 0], vertices[..., 1])
@@ -111,8 +113,9 @@ def command_cost(side):
         process = psutil.Popen(command + options, cwd=folder, stdout=log, stderr=log)
         peak = seconds = 0.0
         while process.poll() is None:
-            peak = max(peak, process.memory_info().rss / 2**20)
-            seconds = sum(process.cpu_times()[:2])
+            with contextlib.suppress(psutil.NoSuchProcess):
+                peak = max(peak, process.memory_info().rss / 2**20)
+                seconds = sum(process.cpu_times()[:2])
             time.sleep(0.05)
         if process.returncode:
             log.seek(0)
