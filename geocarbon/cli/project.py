@@ -112,7 +112,7 @@ def _show_totals(summary: Mapping[str, Any], stands: int) -> None:
     for other in ("managed", "paper"):
         if f"dc_total_{other}" in total:
             console.say(
-                "Dead matter and soil are modelled, not measured, and the paper's spin-up of the old "
-                f"soil can show a sink where there is none. With the {other} spin-up, all pools "
-                f"come to {total[f'dc_total_{other}']:+.3f} {CHANGE_UNIT}."
+                "Dead matter and soil are modelled, not measured, and the paper's spin-up of the "
+                f"old soil can show a sink where there is none. With the {other} spin-up, all "
+                f"pools come to {total[f'dc_total_{other}']:+.3f} {CHANGE_UNIT}."
             )

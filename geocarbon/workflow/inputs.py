@@ -160,7 +160,7 @@ def _report_reasons(stands: Stands) -> None:
     name = stands.map.table.name
     reasons, counts = np.unique(stands.reason[~stands.usable].astype(str), return_counts=True)
     said = "; ".join(f"{reason}: {count:,}" for reason, count in zip(reasons, counts, strict=True))
-    cure = "Fill in the map, or give default_species, default_site_index or default_age under [stands]."
+    cure = "Fill in the map, or set default_species, default_site_index or default_age."
     if not stands.usable.any():
         raise InputError(f"{name}: no stand can get results ({said}). {cure}")
     said = f"{name}: {counts.sum():,} of {len(stands.reason):,} stands get no results ({said})."

@@ -10,9 +10,9 @@ from geocarbon.workflow.disturbance import DisturbanceSection
 from geocarbon.workflow.estimate import UncertaintySection
 from geocarbon.workflow.models import ModelSection
 from geocarbon.workflow.plots import MeasuredSection, PlotsSection, TreesSection
-from geocarbon.workflow.scans import ScanSection
+from geocarbon.workflow.scans import GroundMode, ScanSection
 from geocarbon.workflow.section import OneOrMore, ProjectPath, Section, Year
-from geocarbon.workflow.soil import SoilSection
+from geocarbon.workflow.soil_settings import SoilSection
 from geocarbon.workflow.stands import StandsSection
 
 FORMAT_VERSION = 1
@@ -34,7 +34,7 @@ class SurveySection(Section):
     """The coordinate system of those of its tiles that name none."""
     z_unit: Literal["m", "ft", "us-ft"] | None = None
     """The unit of its elevations, where the tiles name none or a wrong one."""
-    ground: str | None = None
+    ground: GroundMode | ProjectPath | None = Field(None, union_mode="left_to_right")
     """Replaces `ground` of [scans] for this survey."""
 
 

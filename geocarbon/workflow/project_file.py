@@ -1,7 +1,6 @@
 """Reads a project file as people type it, and says in their words what is wrong with it."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -10,25 +9,13 @@ from pydantic import ValidationError
 
 from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.io.files import PathLike
-from geocarbon.io.text import read_text
+from geocarbon.io.toml import read_toml
 from geocarbon.workflow.problems import ManyProblems, Problems
 from geocarbon.workflow.project import Project
 from geocarbon.workflow.section import Section
 
 FILE_NAME = "project.toml"
 Place = tuple[str | int, ...]
-_QUOTED = re.compile(r"""#.*|'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|[“”„][^“”„"\n]*[“”]""")
-_ESCAPE = re.compile(r'\\[\\"]|\\u[0-9a-fA-F]{4}')
-# A pattern in the parser's message or in the line, and the cure.
-_TYPING_FAULTS = (
-    (r"^\[survey\]", "Begin each survey with [[survey]], in double brackets."),
-    (r"^Cannot (declare|overwrite)", "Give each key and each [table] only once."),
-    (r"=\s*-?\d+,\d", "Write numbers with a decimal point, as in 232.9."),
-    (r'\\"', 'Write paths with forward slashes, as in "C:/scans/2016".'),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in small letters."),
-    (r"=\s*(#.*)?$", "Give the value, or put # before the line."),
-    (r"=\s*[^\s\"'\[{]", 'Put text in straight quotes, as in file = "stands.gpkg".'),
-)
 
 
 def project_path(path: PathLike) -> Path:
@@ -42,7 +29,7 @@ def load_project(path: PathLike, problems: Problems | None = None) -> Project:
     With `problems`, unknown keys are reported there and passed over, so that checks can go on.
     """
     path = project_path(path)
-    table = _parsed(read_text(path, "project file"), path)
+    table = read_toml(path, "project file")
     context = {"folder": path.parent}
     try:
         return Project.model_validate(table, context=context)
@@ -72,32 +59,6 @@ def with_options(project: Project, draws: int | None, skip_bad: bool) -> Project
             raise InputError(f"draws = {draws}: {_reason(error.errors()[0])}.") from error
         changes["uncertainty"] = project.uncertainty.model_copy(update={"draws": draws})
     return project.model_copy(update=changes)
-
-
-def _parsed(text: str, path: Path) -> dict[str, Any]:
-    text = _QUOTED.sub(_as_meant, text.replace("\u00a0", " "))
-    try:
-        return tomllib.loads(text)
-    except RecursionError as error:
-        raise InputError(f"{path}: its brackets are nested too deeply. Remove them.") from error
-    except ValueError as error:
-        at = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(at[1]) - 1 if at else -1].strip()
-        seen = f"{error}\n{line}"
-        cures = (cure for sign, cure in _TYPING_FAULTS if re.search(sign, seen, re.MULTILINE))
-        cure = next(cures, "Write each line as a [table] or as key = value.")
-        raise InputError(f"{path} cannot be read: {error}: {line[:100]!r}. {cure}") from error
-
-
-def _as_meant(found: re.Match[str]) -> str:
-    """Straighten a word processor's quotes, and keep the backslashes of a Windows path."""
-    text = found[0]
-    if text[0] in "#'":
-        return text
-    inner = text[1:-1]
-    if "\\" in _ESCAPE.sub("", inner):
-        inner = inner.replace("\\", "\\\\")
-    return f'"{inner}"'
 
 
 def _place(location: Place) -> Place:

@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -37,8 +38,15 @@ def provenance(inputs: Inputs, project_file: Path) -> dict[str, Any]:
     }
 
 
+def tile_fingerprints(hashes: Mapping[str, str], project_file: Path) -> dict[str, str]:
+    """The tiles' part of `inputs`, from the hashes made while scanning."""
+    folder = project_file.parent
+    return {_relative(Path(path), folder): f"sha256:{value}" for path, value in hashes.items()}
+
+
 def _relative(value: Any, folder: Path) -> Any:
     if isinstance(value, Path):
+        value, folder = value.absolute(), folder.absolute()
         return (value.relative_to(folder) if value.is_relative_to(folder) else value).as_posix()
     if isinstance(value, dict):
         return {key: _relative(item, folder) for key, item in value.items()}

@@ -27,7 +27,7 @@ from geocarbon.workflow.models import fit_models
 from geocarbon.workflow.models_assisted import model_assisted
 from geocarbon.workflow.problems import Problems
 from geocarbon.workflow.project_file import load_project, project_path, with_options
-from geocarbon.workflow.provenance import provenance
+from geocarbon.workflow.provenance import provenance, tile_fingerprints
 from geocarbon.workflow.scans import SurveyScan, scan_survey
 from geocarbon.workflow.stand_cells import EXTRAPOLATED, FLAG_NAMES, StandCells, stand_cells
 
@@ -64,6 +64,8 @@ def run(
         record = provenance(inputs, project_file)
         with Execution(workers, scheduler) as execution:
             results = _results(inputs, folder, execution)
+    for survey in results.summary["surveys"]:
+        record["inputs"] |= tile_fingerprints(survey.pop("fingerprints"), project_file)
     summary = {
         "format_version": FORMAT_VERSION,
         "title": settings.title or project_file.resolve().parent.name,
@@ -88,6 +90,8 @@ def _results(inputs: Inputs, folder: Path, execution: Execution) -> Results:
             execution,
             cache=folder / CACHE,
             plots=plots,
+            unreadable=survey.skipped,
+            label=f"Scanning {survey.year}",
         )
         for survey in inputs.surveys.each
     ]
@@ -112,7 +116,6 @@ def _results(inputs: Inputs, folder: Path, execution: Execution) -> Results:
         "model_assisted": _cross_check(problem, training, unions["total"]),
         "surveys": [
             {"year": survey.year, **survey.facts.to_dict(), **scan.facts}
-            | {"unreadable": {path.name: fault for path, fault in survey.skipped.items()}}
             for survey, scan in zip(inputs.surveys.each, scans, strict=True)
         ],
         "species": inputs.species.describe(np.unique(used)),

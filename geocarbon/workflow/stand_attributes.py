@@ -45,6 +45,7 @@ def read_attributes(
         index = _species(table, section, species, coded)
     problems.raise_any()
     if len(years) > 1:
+        site_index = species.site_index_of_codes(index, site_index, coded != "")
         species.warn_of_site_index(index, site_index, table.name)
     return Attributes(
         _on_all_rows(index, stands.is_forest, -1),
@@ -122,7 +123,8 @@ def _site_index(table: Table, section: StandsSection) -> tuple[Floats, Array]:
             metres[rows], coded[rows] = _parsed_site_index(text, place)
         metres = _without_codes_for_none(metres, metres <= 0, table, section.site_index)
     if default is not None:
-        value = _parsed_site_index(default, "default_site_index under [stands]")[0]
+        value, letter = _parsed_site_index(default, "default_site_index under [stands]")
+        coded[np.isnan(metres)] = letter
         if not value > 0:
             raise InputError("default_site_index under [stands] must be a height, such as 14.")
         metres = _filled(metres, np.isnan(metres), value, f"site index, {value:g} m", table)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import shapely
 from pydantic import Field
-from pyproj import CRS
 
 from geocarbon import notes
 from geocarbon.errors import InputError, listed
@@ -66,9 +65,9 @@ def read_stand_map(section: StandsSection, crs: str | None) -> StandMap:
         )
     table.require(*filter(None, (section.id, section.forest, section.stratum, *section.group_by)))
     ids = pd.Series(table.ids(section.id))
-    if ids.duplicated().any():
+    if len(repeated := ids[ids.duplicated()].unique()):
         notes.warn(
-            f"{table.name}: several stands have the id {listed(map(repr, ids[ids.duplicated()].unique()))}. Each "
+            f"{table.name}: several stands have the id {listed(map(repr, repeated))}. Each "
             "keeps its own row; the column stand_row tells them apart in the results."
         )
     return StandMap(frame, table, str(table.find(section.id)), _is_forest(table, section))

@@ -7,10 +7,18 @@ import shapely
 from pyproj import CRS
 
 from geocarbon.errors import InputError
-from geocarbon.io.clouds import TileHeader, find_tiles, read_headers, tile_names, working_crs
+from geocarbon.io.clouds import (
+    TileHeader,
+    bounds_in,
+    find_tiles,
+    read_headers,
+    tile_names,
+    working_crs,
+)
 from geocarbon.workflow.problems import Problems
 from geocarbon.workflow.project import Project, SurveySection
 from geocarbon.workflow.scan_checks import compare_surveys, inspect_survey
+from geocarbon.workflow.scan_dtm import check_dtm
 from geocarbon.workflow.scan_facts import SurveyFacts
 from geocarbon.workflow.scans import ScanSection
 
@@ -71,7 +79,8 @@ def _one_crs(headers: list[TileHeader], given: str | None) -> CRS:
     if crs is None:
         raise InputError(
             f"{tile_names(headers)}: no coordinate system (CRS) is named, so the scans cannot be "
-            'placed on the stand map. Name it at the top of the project file, as crs = "EPSG:25832".'
+            "placed on the stand map. Name it at the top of the project file, as in "
+            'crs = "EPSG:25832".'
         )
     return crs
 
@@ -85,6 +94,8 @@ def _inspected(
 ) -> Survey:
     if survey.ground is not None:
         settings = settings.model_copy(update={"ground": survey.ground})
+    if isinstance(settings.ground, Path):
+        check_dtm(settings.ground, crs, [bounds_in(header, crs) for header in headers])
     facts = inspect_survey(
         headers,
         crs,
