@@ -8,14 +8,14 @@ Two more errors do not average out: the bias that the plots show in the biomass 
 value that a stand borrows from its neighbours through the cells on its boundary.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from geocarbon import notes
+from geocarbon import notes, progress
 from geocarbon.grid import Array, Floats, Ints
 from geocarbon.inventory import D_FLOOR_CM, H_FLOOR_M, ModelSet
 from geocarbon.inventory.residuals import (
@@ -28,7 +28,7 @@ from geocarbon.inventory.residuals import (
 Predictions = Sequence[Mapping[str, Array]]
 Evaluate = Callable[[slice, Predictions], Mapping[str, Floats]]
 
-_CHUNK_CELLS = 50_000
+_CHUNK_CELLS = 20_000
 _FLOORS = {"biomass": 0.0, "d": D_FLOOR_CM, "hdom": H_FLOOR_M, "h": H_FLOOR_M}
 
 
@@ -69,8 +69,7 @@ def residual_variance(
     common, facts = _common_shares(residuals, len(predictions), within_stand)
     by_cell = sparse.csc_array(weights)
     sums: Any = [0.0] * len(_Sums._fields)
-    for start in range(0, weights.shape[1], _CHUNK_CELLS):
-        cells = slice(start, min(start + _CHUNK_CELLS, weights.shape[1]))
+    for cells in _chunks(weights.shape[1]):
         own, strata = _cells_of(predictions, cells), 0 if stratum is None else stratum[cells]
         chunk = _sums(
             partial(evaluate, cells), own, residuals, strata, common, by_cell[:, cells], units
@@ -85,6 +84,14 @@ def residual_variance(
     unit_area = units @ weights.sum(axis=1)
     variance = squares / np.where(unit_area > 0, unit_area, np.nan)[:, None] ** 2
     return dict(zip(names, variance.T, strict=True)), facts
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    starts = range(0, count, _CHUNK_CELLS)
+    with progress.stage("Residual errors", len(starts)) as advance:
+        for start in starts:
+            yield slice(start, min(start + _CHUNK_CELLS, count))
+            advance(1)
 
 
 def _sums(

@@ -54,6 +54,7 @@ class Recipe:
     max_parameters: int = 5
     max_vif: float = 5.0
     calibrate: bool = False
+    name_outliers: bool = True
 
 
 def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
@@ -88,7 +89,8 @@ def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
         cv_folds=folds,
     )
     _warn_of_weakness(accuracy, recipe, label)
-    _warn_of_outliers(residuals, sample.plot_id, label)
+    if recipe.name_outliers:
+        _warn_of_outliers(residuals, sample.plot_id, label)
     return replace(
         model,
         covariance=_covariance(model, sample, residuals, recipe.calibrate),

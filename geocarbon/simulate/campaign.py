@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
-from geocarbon.grid import Floats, Ints
+from geocarbon.grid import Array, Floats, Ints
 from geocarbon.simulate.forest import Forest, StandType, Trees
 from geocarbon.simulate.landscape import Landscape
 from geocarbon.simulate.scanner import Echoes, Sensor, scan
@@ -100,7 +100,8 @@ class Campaign:
         """The plots, with positions a few decimetres off as from a satellite receiver."""
         x, y = (self._centres + self._rng(2).normal(0, 0.3, self._centres.shape)).round(2).T
         cluster = [f"C{number // 3 + 1:02}" for number in range(len(x))]
-        return pd.DataFrame({"plot_id": self.plot_ids, "x": x, "y": y, "cluster": cluster})
+        columns = {"x": x, "y": y, "area_m2": PLOT_AREA_M2, "cluster": cluster}
+        return pd.DataFrame({"plot_id": self.plot_ids, **columns})
 
     def tree_list(self, survey: int) -> pd.DataFrame:
         """Every tree on the plots, callipered; some have a height. An empty plot has a bare row."""
@@ -130,6 +131,7 @@ class Campaign:
                 "species": self._species_names(self.stands.species),
                 "site_index": (3 * np.round((self.stands.site_index - 2) / 3) + 2).astype(int),
                 "age": np.maximum(self.stands.age(MAP_YEAR), 0),
+                "map_year": MAP_YEAR,
                 "owner": np.where(middle[:, 0] < self.design.side_m / 2, "West", "East"),
             }
         )
@@ -181,7 +183,7 @@ class Campaign:
             for pool, part in (("agb", ~BELOW_GROUND), ("bgb", BELOW_GROUND))
         }
 
-    def _species_names(self, index: Ints) -> Ints:
+    def _species_names(self, index: Ints) -> Array:
         return np.array([kind.name for kind in self.species])[index]
 
     def _rng(self, *purpose: int) -> np.random.Generator:

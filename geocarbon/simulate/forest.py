@@ -101,6 +101,9 @@ class Forest:
         self._shares = np.array([kind.share for kind in types])
         self._gaps = Waves.random(rng, 25, 120)
         self.stands = self._plan(types, *years)
+        side = landscape.side_m
+        self._spots = rng.uniform(0, side, (2, round(_MOST_STEMS_HA * side**2 / 1e4)))
+        self._spot_stand = landscape.stand_at(*self._spots)
         self._year = int(self.stands.born.min())
         self._trees = self._plant(np.ones(landscape.stands, bool))
 
@@ -131,10 +134,8 @@ class Forest:
 
     def _plant(self, planted: Bools) -> Trees:
         """Seedlings in the given stands, unevenly spread, with some of other species."""
-        rng, side = self._rng, self._landscape.side_m
-        x, y = rng.uniform(0, side, (2, round(_MOST_STEMS_HA * side**2 / 1e4)))
-        stand = self._landscape.stand_at(x, y)
-        x, y, stand = (values[planted[stand]] for values in (x, y, stand))
+        rng, free = self._rng, planted[self._spot_stand]
+        (x, y), stand = self._spots[:, free], self._spot_stand[free]
         chance = self.stands.stocking[stand] * (0.85 + 0.15 * self._gaps(x, y))
         rooted = rng.random(len(x)) < chance
         x, y, stand = x[rooted], y[rooted], stand[rooted]

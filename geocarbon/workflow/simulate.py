@@ -138,7 +138,7 @@ def _disturbance_map(campaign: Campaign) -> Cells:
     region = campaign.design.region
     grid, corner = Grid(_SATELLITE_PIXEL_M, CRS(region.crs)), np.array(region.corner)
     (west, south), (east, north) = grid.index(corner), grid.index(corner + campaign.design.side_m)
-    iy, ix = np.mgrid[south : north + 1, west : east + 1].reshape(2, -1)
+    iy, ix = np.mgrid[south - 1 : north + 2, west - 1 : east + 2].reshape(2, -1)
     years = campaign.disturbance_years(grid.centre(ix) - corner[0], grid.centre(iy) - corner[1])
     return Cells(grid, ix, iy, {"year": years})
 

@@ -1,0 +1,81 @@
+"""How often the 95 % intervals hold the true living carbon change of simulated forests.
+
+Run: python benchmarks/honesty.py [--campaigns 100] [--calibrate] [--within-stand 0.5]
+
+Each campaign is a new forest of about 84 stands on 84 ha, with 108 remeasured plots. As many
+forests again stand unchanged between their two scans, which differ in density and scanner.
+"""
+
+import argparse
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+from inventory.simulated_study import GRID, coverage, stands_and_areas, study
+
+from geocarbon.simulate.campaign import REGIONS, Design
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--campaigns", type=int, default=100)
+    parser.add_argument("--forest", choices=REGIONS, default="boreal")
+    parser.add_argument("--calibrate", action="store_true", help="as under [model]")
+    parser.add_argument("--within-stand", type=float, help="as under [uncertainty]")
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+
+    design = Design(REGIONS[options.forest], side_m=60 * GRID.cell, stand_ha=1.0)
+    run = partial(study, calibrate=options.calibrate, within_stand=options.within_stand)
+    seeds = range(1, options.campaigns + 1)
+    with ProcessPoolExecutor(options.workers) as pool:
+        report_managed(pd.concat(pool.map(partial(run, design), seeds)))
+        report_unchanged(pd.concat(pool.map(partial(run, replace(design, unchanged=True)), seeds)))
+
+
+def report_managed(rows):
+    stands, areas = stands_and_areas(rows)
+    print(f"Living carbon change in {len(areas)} simulated campaigns, Mg C/ha/yr")
+    print(
+        f"{'':22}{'number':>8}{'mean error':>12}{'RMSE':>7}{'held, _se_full':>16}{'held, _se':>11}"
+    )
+    kinds = {f"  {event}": part for event, part in stands.groupby("event")}
+    for name, part in {"stands": stands, **kinds, "whole area": areas}.items():
+        held = f"{coverage(part, 'se_full'):>16.1%}{coverage(part, 'se'):>11.1%}"
+        print(f"{name:22}{_errors(part, 'mapped')}{held}")
+    held = coverage(areas, "assisted_se", "assisted")
+    print(f"{'  model-assisted':22}{_errors(areas, 'assisted')}{held:>16.1%}")
+
+    r = [part["mapped"].corr(part["true"]) for _, part in stands.groupby("seed")]
+    spread = stands["true"].std()
+    print(
+        f"Stands against the truth (spread {spread:.2f}): r {np.median(r):.3f}, least {min(r):.3f}"
+    )
+    held = [coverage(part, "stock_se_full", "stock", "true_stock") for part in (stands, areas)]
+    bias = areas["stock"].sum() / areas["true_stock"].sum() - 1
+    print(f"First stock: {bias:+.1%} off; held in {held[0]:.1%} of stands, {held[1]:.0%} of areas")
+
+
+def report_unchanged(rows):
+    stands, areas = stands_and_areas(rows)
+    print(
+        f"\nUnchanged forests, where chance marks 4.6 %: mean change {areas['mapped'].mean():+.3f}"
+    )
+    for name, part in (("stands", stands), ("whole areas", areas)):
+        print(f"  {name} marked significant: {part['significant'].mean():.1%} of {len(part)}")
+
+
+def _errors(rows, column):
+    errors = rows[column] - rows["true"]
+    return f"{len(rows):>8}{errors.mean():>+12.3f}{np.sqrt(np.mean(errors**2)):>7.3f}"
+
+
+if __name__ == "__main__":
+    main()
