@@ -43,7 +43,8 @@ class Recipe:
     """What to fit. With `select` the best of the `candidates` are used, else all of them.
 
     With `calibrate`, a log model is scaled so that its predictions add up to the observations in
-    each survey (Snowdon 1991).
+    each survey (Snowdon 1991). A model that is not `from_scan` links two field values: its
+    predictor is not held within a range, and a plot far off it is no sign of a mistake.
     """
 
     response: str
@@ -54,7 +55,7 @@ class Recipe:
     max_parameters: int = 5
     max_vif: float = 5.0
     calibrate: bool = False
-    name_outliers: bool = True
+    from_scan: bool = True
 
 
 def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
@@ -89,7 +90,7 @@ def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
         cv_folds=folds,
     )
     _warn_of_weakness(accuracy, recipe, label)
-    if recipe.name_outliers:
+    if recipe.from_scan:
         _warn_of_outliers(residuals, sample.plot_id, label)
     return replace(
         model,
@@ -122,7 +123,8 @@ def _least_squares(sample: Sample, recipe: Recipe, label: str) -> Model:
     design = np.column_stack([np.ones(len(y)), sample.matrix(metrics + time)])
     coefficients = np.linalg.lstsq(design, y)[0]
     s2 = np.sum((y - design @ coefficients) ** 2) / max(len(y) - len(coefficients), 1)
-    ranges = {name: (sample.columns[name].min(), sample.columns[name].max()) for name in metrics}
+    held = metrics if recipe.from_scan else ()
+    ranges = {name: (sample.columns[name].min(), sample.columns[name].max()) for name in held}
     lowest_d1 = _lowest_d1(sample) if recipe.needs_canopy else None
     model = Model(
         recipe.response, metrics + time, coefficients, None, recipe.log, s2, ranges, lowest_d1

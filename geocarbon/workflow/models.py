@@ -66,7 +66,7 @@ class ModelSection(Section):
             max_parameters=self.max_parameters,
             max_vif=self.max_vif,
             calibrate=self.calibrate and response == "biomass",
-            name_outliers=response != "h",  # a two-storeyed plot is no mistake
+            from_scan=response != "h",
         )
 
 

@@ -97,6 +97,8 @@ def refuse_other_units(
     if guesses:
         height = f" and {h:.3g} m tall" if h > 0 else ""
         settings = " and ".join(f'{key}_unit = "{unit}"' for key, unit in guesses.items())
+        if guesses.get(keys[1]) == "ft":
+            settings += f', {keys[0]}_unit = "in", or both'
         raise InputError(
             f"{name}: the typical tree would be {d:.3g} cm thick{height}, so the values look like "
             f"another unit. State the units under [{section}]; they may be {settings}."

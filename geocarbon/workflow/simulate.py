@@ -122,7 +122,7 @@ def _project_text(campaign: Campaign, options: str) -> str:
 def _write_records(campaign: Campaign, folder: Path) -> None:
     region = campaign.design.region
     plots = campaign.plots()
-    plots[["x", "y"]] = (plots[["x", "y"]] + region.corner).round(2)
+    plots[["x", "y"]] = (plots[["x", "y"]] + np.array(region.corner)).round(2)
     write_table(plots, folder / "plots.csv")
     for survey, year in enumerate(YEARS):
         write_table(campaign.tree_list(survey), folder / f"trees_{year}.csv")
