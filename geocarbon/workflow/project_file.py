@@ -81,7 +81,7 @@ def _section_in(annotation: Any) -> type[Section] | None:
     return next(filter(None, map(_section_in, get_args(annotation))), None)
 
 
-def _tables() -> dict[str, type[Section]]:
+def tables() -> dict[str, type[Section]]:
     """Each table of the file by its name; the top of the file is ""."""
     found = {name: _section_in(field.annotation) for name, field in Project.model_fields.items()}
     return {"": Project} | {name: section for name, section in found.items() if section}
@@ -98,7 +98,7 @@ def _explained(place: Place, fault: Mapping[str, Any]) -> str:
     where = _heading(table) + "".join(numbers)
     if fault["type"] == "extra_forbidden":
         return f"{where} has the unknown key {key!r}.{_where_it_belongs(key, table)}"
-    is_table = not table and key in _tables()
+    is_table = not table and key in tables()
     if fault["type"] == "missing":
         return (
             f"{_heading(key)} is missing. Add it." if is_table else f"{where} needs {key}. Add it."
@@ -117,9 +117,9 @@ def _reason(fault: Mapping[str, Any]) -> str:
 
 
 def _where_it_belongs(key: str, table: str) -> str:
-    tables = _tables()
-    known = list(tables[table].model_fields)
-    homes = [_heading(name) for name, section in tables.items() if key in section.model_fields]
+    sections = tables()
+    known = list(sections[table].model_fields)
+    homes = [_heading(name) for name, section in sections.items() if key in section.model_fields]
     moved = f" It belongs under {' or '.join(homes)}." if homes else ""
     hint = moved.replace("under the top", "at the top") + suggestion(key, known)
     return f"{hint} The keys here are: {listed(known, 40)}."

@@ -1,0 +1,154 @@
+"""Stand maps as they come: every row returns, with a result or a reason."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from job.projects import with_values
+
+from geocarbon.grid import Cells, Grid
+from geocarbon.workflow.stand_cells import ONE_SURVEY_ONLY, stand_cells
+
+
+@pytest.fixture
+def same_as_sample(project, quick_run, sample_results):
+    def check(atol=1e-9):
+        found = quick_run(project).stands.sort_values("stand_id")
+        np.testing.assert_allclose(found["dc_total"], sample_results.stands["dc_total"], atol=atol)
+
+    return check
+
+
+def test_stands_without_results_say_why(project, quick_run):
+    def spoil(stands):
+        stands["use"] = ["bog"] + ["Forest "] * (len(stands) - 1)
+        stands = with_values("species", {0: "sedge", 1: None})(stands)
+        stands = with_values("site_index", {2: 0})(with_values("age", {3: None, 6: -9999})(stands))
+        stands.loc[4, "geometry"] = None
+        stands.loc[5, "geometry"] = shapely.box(0, 0, 100, 100)
+        return stands
+
+    project.stands(spoil)
+    project.set("stands", 'forest = "use"')
+    results = quick_run(project)
+    reasons = ["not forest", "no species", "no site index", "no age", "no polygon"]
+    assert list(results.stands["reason"][:8]) == [*reasons, "outside the scans", "no age", ""]
+    assert list(results.stands["dc_total"].isna()) == [True] * 7 + [False] * 33
+    assert (results.stands["coverage"][:7] == 0).all()
+    assert results.stand_years["stand_id"].nunique() == 33
+
+
+def test_defaults_fill_the_gaps_and_are_reported(project, same_as_sample, sample_results, noted):
+    first = sample_results.stands.iloc[0]
+    for column in ("species", "site_index", "age"):
+        project.stands(with_values(column, {0: None}))
+        project.set("stands", f'default_{column} = "{first[column]}"')
+    same_as_sample()
+    assert noted().count("1 of 40 stands get the default") == 3
+
+
+def test_row_order_and_projection_do_not_matter(project, same_as_sample):
+    project.stands(lambda stands: stands.sample(frac=1, random_state=1).to_crs(4326))
+    same_as_sample(atol=1e-5)
+
+
+def test_site_index_codes_give_the_species_too(project, same_as_sample):
+    def coded(stands):
+        letters = stands["species"].map({"spruce": "G", "pine": "F", "birch": "B"})
+        codes = letters + stands["site_index"].astype(int).astype(str)
+        return stands.assign(site_index=codes).drop(columns="species")
+
+    project.stands(coded)
+    same_as_sample()
+
+
+def test_species_from_volume_shares(project, same_as_sample):
+    def shares(stands):
+        for name in ("spruce", "pine", "birch"):
+            stands[f"v_{name}"] = np.where(stands["species"] == name, 50, 25)
+        return stands.drop(columns="species")
+
+    project.stands(shares)
+    project.set("stands", 'shares = {gran = "v_spruce", pine = "v_pine", birch = "v_birch"}')
+    same_as_sample()
+
+
+def test_ages_are_moved_from_the_year_of_the_map(project, same_as_sample):
+    project.stands(lambda stands: stands.assign(age=stands["age"] + 6))
+    project.replace("year = 2018", "year = 2024")
+    same_as_sample()
+
+
+def test_the_parts_of_a_split_stand_add_up(project, quick_run, sample_results, noted):
+    def split(stands):
+        west, south, east, north = stands.geometry[0].bounds
+        half = shapely.box(west, south, (west + east) / 2, north)
+        stands = pd.concat([stands.iloc[[0]], stands], ignore_index=True)
+        stands.loc[0, "geometry"] = stands.geometry[0].intersection(half)
+        stands.loc[1, "geometry"] = stands.geometry[1].difference(half)
+        return stands.assign(dc_total="mine")
+
+    project.stands(split)
+    results = quick_run(project)
+    parts, whole = results.stands.iloc[:2], sample_results.stands.iloc[0]
+    mean = np.average(parts["biomass_2016"], weights=parts["area_ha"])
+    assert mean == pytest.approx(whole["biomass_2016"], rel=1e-5)
+    assert (results.stands["dc_total_input"] == "mine").all()
+    assert results.stand_years.groupby("stand_row").size().tolist() == [16] * 41
+    assert "several stands have the id '1'" in noted()
+
+
+def test_overlap_is_warned_of(project, quick_run, noted):
+    project.stands(lambda stands: stands.set_geometry(stands.buffer(3)))
+    quick_run(project)
+    assert "count that land twice" in noted()
+
+
+def test_a_map_without_ids_is_numbered(project, quick_run):
+    project.stands(lambda stands: stands.drop(columns="stand_id"))
+    project.replace('id = "stand_id"\n', "")
+    assert quick_run(project).stands["stand_id"].tolist() == list(range(1, 41))
+
+
+def test_strata_get_their_own_models(project, quick_run):
+    middle = pd.read_csv(project.folder / "plots.csv")["x"].median()
+    project.table(
+        "plots.csv", lambda plots: plots.assign(side=np.where(plots.x < middle, "W", "E"))
+    )
+    project.stands(lambda map: map.assign(side=np.where(map.centroid.x < middle, "w", "e")))
+    project.stands(with_values("side", {0: "north"}))
+    project.set("plots", 'stratum = "side"')
+    project.set("stands", 'stratum = "side"')
+    results = quick_run(project)
+    assert {model["stratum"] for model in results.models["models"]} == {"E", "W"}
+    assert results.stands["reason"].tolist() == ["no models for its stratum"] + [""] * 39
+
+
+def test_each_climate_zone_has_its_own_soil(project, quick_run, sample_results):
+    warm = pd.read_csv(project.folder / "climate.csv").eval("temperature = temperature + 4")
+    warm.to_csv(project.folder / "warm.csv", index=False)
+    project.stands(lambda stands: stands.assign(zone=["coast"] * 20 + ["hill"] * 20))
+    project.replace(
+        'file = "climate.csv"', 'zone = "zone"\nzones = {hill = "climate.csv", coast = "warm.csv"}'
+    )
+    ratio = quick_run(project).stands["dc_litter"] / sample_results.stands["dc_litter"]
+    # Warmth speeds decay. Cells on a border between zones move the hill's stands a little.
+    assert ratio[:20].mean() < 0.95
+    assert ratio[20:].mean() == pytest.approx(1, abs=0.02)
+
+
+def _row_of_cells(cover, flag):
+    bands = {"cover": np.array(cover, float), "flag": np.array(flag)}
+    return Cells(Grid(10, None), np.arange(len(cover)), np.zeros(len(cover), np.int64), bands)
+
+
+def test_coverage_counts_only_what_every_survey_scanned_well():
+    stands = gpd.GeoSeries([shapely.box(0, 0, 13, 10), shapely.box(13, 0, 50, 10)]).to_numpy()
+    first = _row_of_cells([1, 1, 0.5, 1, 1], [0, 0, 0, 2, 0])
+    located = stand_cells(stands, [first, _row_of_cells([1] * 4, [0] * 4)], np.arange(2))
+    np.testing.assert_allclose(located.covered_m2, [130, 70 + 50], rtol=1e-6)
+    assert located.owner.tolist() == [0, 1, 1]
+    assert located.touched.bands["flags"].tolist() == [0, 0, 0, 2, ONE_SURVEY_ONLY]
+    weights = located.weights.toarray()[1]
+    assert weights[1] / weights[2] == pytest.approx(70 / 100)
