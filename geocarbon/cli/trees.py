@@ -67,11 +67,11 @@ def fit_allometry(
     column: Columns = None,
     plot: Plot = None,
 ) -> None:
-    """Fit log-log equations to felled trees, and compare the candidate predictors.
+    """Fit log-log equations to felled trees.
 
-    The table has dbh (cm); if measured, height (m), dcb and d05 (diameters at crown base and half
-    height, cm) and volume (m3); and dry kg in columns such as stem_wood, stem_bark, branches,
-    foliage and roots.
+    The candidate predictors are compared by AIC. The table has dbh (cm); if measured, height (m),
+    dcb and d05 (diameters at crown base and half height, cm) and volume (m3); and dry kg in columns
+    such as stem_wood, stem_bark, branches, foliage and roots.
     """
     from geocarbon.workflow.allometry import fit_allometry
 
@@ -114,10 +114,10 @@ def apply_allometry(
     column: Columns = None,
     plot: Plot = None,
 ) -> None:
-    """Biomass and carbon by component for a tree list, with allocation, BCEF and accumulation.
+    """Biomass and carbon by component for a tree list.
 
-    The list has dbh (cm) and, if measured, height, dcb, d05, volume, volume_ub, volume_increment
-    and social_class.
+    Also allocation by social class, BCEF, CCEF and accumulation. The list has dbh (cm) and, if
+    measured, height, dcb, d05, volume, volume_ub, volume_increment and social_class.
     """
     from geocarbon.workflow.allometry_stand import tree_biomass
 
@@ -225,7 +225,7 @@ def fixation(
     column: Columns = None,
     plot: Plot = None,
 ) -> None:
-    """Biomass and yearly carbon fixation of the mean tree over a rotation."""
+    """The mean tree's yearly carbon fixation over a rotation."""
     from geocarbon.workflow.yields_fixation import carbon_fixation
 
     years = carbon_fixation(
@@ -257,7 +257,7 @@ def fixation(
 
 @app.command("species")
 def species(
-    species_set: Annotated[str, typer.Argument(metavar="[nordic|europe]")] = "nordic",
+    species_set: Annotated[str, typer.Argument(metavar="SET", help="nordic or europe.")] = "nordic",
     file: Annotated[
         Path | None,
         typer.Option("--file", metavar="FILE", help="Add the species of your own file."),

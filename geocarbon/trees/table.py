@@ -170,7 +170,9 @@ class SpeciesTable:
 
     def _stand_in(self, taxon: Taxon | None) -> _Match | None:
         name = taxon.stand_in.get(self.set_name) if taxon else None
-        return _Match(self._own[fold(name)], proxy=True) if name else None
+        return (
+            _Match(self._own[fold(name)], proxy=True) if name and fold(name) in self._own else None
+        )
 
     def _report(self, found: Mapping[str, _Match], place: str) -> None:
         if codes := [f"{text} as {self.names[m.index]}" for text, m in found.items() if m.by_code]:

@@ -1,6 +1,5 @@
 """A user's own species: each is like a known one, but for the models that it names."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from pydantic import Field, ValidationError
 from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.grid import Floats
 from geocarbon.io.files import PathLike
-from geocarbon.io.text import read_text
+from geocarbon.io.toml import read_toml
 from geocarbon.trees import catalogue
 from geocarbon.trees.allometry import Allometry
 from geocarbon.trees.components import COMPONENTS
@@ -67,13 +66,7 @@ def with_own_species(species: Sequence[Species], path: PathLike) -> list[Species
 
 
 def _rows(path: PathLike) -> list[dict[str, Any]]:
-    try:
-        data = tomllib.loads(read_text(path, "species file"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a readable TOML file: {error}. Text needs quotes, numbers a decimal "
-            "point, and paths forward slashes."
-        ) from error
+    data = read_toml(path, "species file")
     if data.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(
             f"{path} has a format_version other than {FORMAT_VERSION}. Upgrade geocarbon."

@@ -127,12 +127,14 @@ def picked(
     species: str | None,
     site_class: str | None,
 ) -> list[Classed]:
-    """Those of the wanted table, species and class. Where the items name none, all of them."""
+    """Those of the wanted table, species and class. Items without a species are of any."""
     kept = list(items)
     for field, wanted in (("table", table), ("species", species), ("site_class", site_class)):
         present = list(dict.fromkeys(getattr(item, field) for item in kept))
-        if wanted is None or present == [""]:
+        if wanted is None or (present == [""] and field == "species"):
             continue
+        if present == [""]:
+            raise InputError(f"{name} has no column {field} to pick from. Leave that option out.")
         text = id_key(wanted)
         same = same_tree if field == "species" else lambda a, b: a.casefold() == b.casefold()
         kept = [item for item in kept if same(getattr(item, field), text)]

@@ -145,7 +145,7 @@ def test_curves_of_several_other_species_are_refused(load, tmp_path):
         ('name = "pine"\nchemistry.foliage = [0.5, 0.1, 0.1, 0.1]', "sums to 0.8"),
         ('name = "pine"\n[[species]]\nname = "furu"', "described twice"),
         ('name = "pine"\nnames = ["Birch"]', "already a name of birch"),
-        ("name = pine", "not a readable TOML"),
+        ("name = pine", "cannot be read"),
         ('name = "pine"\n[pine]', "holds only species"),
     ],
 )

@@ -199,6 +199,11 @@ def test_a_curve_that_does_not_converge_is_named_and_left_out(noted):
         (lambda t: t.assign(dbh=t["dbh"] / 100), {}, "another unit"),
         (lambda t: t, {"species": "oak"}, "has no species 'oak'"),
         (lambda t: t, {"site_class": "2"}, "It has 24, 30, 36"),
+        (
+            lambda t: t.head(9).drop(columns="site_class"),
+            {"site_class": "2"},
+            "no column site_class",
+        ),
         (lambda t: t, {"mix": True}, "Pick one with --class"),
         (lambda t: t, {"density": 585}, "not in t/m3"),
         (lambda t: t, {"rotation": 10**9}, "not usable"),
