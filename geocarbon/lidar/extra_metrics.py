@@ -21,6 +21,7 @@ STDMETRICS_Z = (
 
 def stdmetrics_z(heights: Floats) -> dict[str, float]:
     """lidR's set (Roussel et al. 2020) from all the heights of one cell or plot, sorted."""
+    heights = _as_lidr_reads(heights)
     count, top, mean = len(heights), heights[-1], heights.mean()
     deviations = heights - mean
     squares = deviations * deviations
@@ -31,6 +32,12 @@ def stdmetrics_z(heights: Floats) -> dict[str, float]:
     quantiles = np.interp(_PERCENTILES * (count - 1) / 100, np.arange(count), heights)
     values = (top, mean, deviation, *shape, _entropy(heights), *above, *quantiles)
     return dict(zip(STDMETRICS_Z, (*values, *_cumulative_percent(heights)), strict=True))
+
+
+def _as_lidr_reads(heights: Floats) -> Floats:
+    """Whole centimetres times 0.01: lidR has no margin for ties, so the last bit decides them."""
+    centimetres = np.rint(heights * 100) * 0.01
+    return centimetres if np.abs(centimetres - heights).max() < 1e-9 else heights
 
 
 def _entropy(heights: Floats) -> float:

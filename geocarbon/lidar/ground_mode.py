@@ -1,9 +1,9 @@
 """Telling from the points how their heights are to be found."""
 
-from dataclasses import astuple, dataclass
+from collections.abc import Iterable
+from typing import NamedTuple
 
-import numpy as np
-
+from geocarbon.compiled import kernel
 from geocarbon.lidar.footprint import HAS_RETURN, NEAR_ZERO, coarsened
 from geocarbon.lidar.lattice import STEPS_PER_M, Mask, Points, Z
 from geocarbon.lidar.outliers import DEEPEST_M, TALLEST_M
@@ -13,8 +13,7 @@ LEAST_GROUND_SHARE = 0.002
 AT_ZERO_M, ALOFT_M = 0.1, 5.0
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """Counts that add up over chunks and files."""
 
     returns: int = 0
@@ -25,24 +24,15 @@ class Evidence:
     squares: int = 0
     squares_reaching_zero: int = 0
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+    @classmethod
+    def total(cls, parts: Iterable["Evidence"]) -> "Evidence":
+        return cls(*map(sum, zip(*parts, strict=True)))
 
     @classmethod
     def of_points(cls, ground: Points, other: Points) -> "Evidence":
-        ground_m, other_m = (
-            points[:, Z] * np.float32(1 / STEPS_PER_M) for points in (ground, other)
-        )
-        beyond = sum(
-            np.count_nonzero((z > TALLEST_M) | (z < -DEEPEST_M)) for z in (ground_m, other_m)
-        )
-        return cls(
-            returns=len(ground) + len(other),
-            beyond_trees=int(beyond),
-            ground=len(ground),
-            ground_at_zero=int(np.count_nonzero(abs(ground_m) <= AT_ZERO_M)),
-            ground_aloft=int(np.count_nonzero(abs(ground_m) > ALOFT_M)),
-        )
+        beyond, at_zero, aloft = _count_levels(ground)
+        beyond += _count_levels(other)[0]
+        return cls(len(ground) + len(other), beyond, len(ground), at_zero, aloft)
 
     @classmethod
     def of_footprint(cls, footprint: Mask) -> "Evidence":
@@ -68,3 +58,14 @@ class Evidence:
             is_normalised = self.ground_at_zero >= 0.95 * self.ground and self.rests_on_zero >= 0.5
             return "none" if is_normalised else "class"
         return "none" if self.rests_on_zero >= 0.9 else "classify"
+
+
+@kernel
+def _count_levels(points: Points) -> tuple[int, int, int]:
+    beyond = at_zero = aloft = 0
+    for i in range(len(points)):
+        z = points[i, Z]
+        beyond += (z > int(TALLEST_M * STEPS_PER_M)) | (z < -int(DEEPEST_M * STEPS_PER_M))
+        at_zero += abs(z) <= int(AT_ZERO_M * STEPS_PER_M)
+        aloft += abs(z) > int(ALOFT_M * STEPS_PER_M)
+    return beyond, at_zero, aloft

@@ -6,6 +6,7 @@ anchored like the grid and know nothing of files, so no result can depend on the
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,15 +65,15 @@ class Layout:
                 f"{SMALLEST_CELL_M:g} to {LARGEST_CELL_M:g}; 10 to 25 is usual for forest metrics."
             )
 
-    @property
+    @cached_property
     def cell_pixels(self) -> int:
         return min(2 ** max(0, round(math.log2(self.cell_m))), BLOCK_PIXELS)
 
-    @property
+    @cached_property
     def pixel_m(self) -> float:
         return self.cell_m / self.cell_pixels
 
-    @property
+    @cached_property
     def block_m(self) -> float:
         return self.pixel_m * BLOCK_PIXELS
 
@@ -99,7 +100,7 @@ class Window:
     row: int
     side: int
 
-    @property
+    @cached_property
     def frame(self) -> Frame:
         pixel = self.layout.pixel_m * STEPS_PER_M
         x, y = self.layout.origin(self.block)
@@ -111,12 +112,12 @@ class Window:
         frame = self.frame
         return frame._replace(per_step=frame.per_step * (len(mask) / self.side))
 
-    @property
+    @cached_property
     def first_pixel(self) -> tuple[int, int]:
         """The column and row of the south-west pixel, counted from the origin of the CRS."""
         return self.block[0] * BLOCK_PIXELS + self.column, self.block[1] * BLOCK_PIXELS + self.row
 
-    @property
+    @cached_property
     def box(self) -> Box:
         (column, row), pixel = self.first_pixel, self.layout.pixel_m
         return column * pixel, row * pixel, (column + self.side) * pixel, (row + self.side) * pixel

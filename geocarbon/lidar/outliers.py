@@ -15,18 +15,14 @@ DEEPEST_M = 4.0
 # The tallest known tree has 116 m.
 TALLEST_M = 120.0
 COMPANY_RADIUS_M = 15.0
-# A return above the first height (m) is a bird if, within the radius, the layer that lies between
-# the next two depths (m) below it holds no more returns than the last number. The higher a return
-# is, the more company a real crown gives it.
-RULES = np.array(
-    [
-        (30, -TALLEST_M, 10, 2),
-        (40, -TALLEST_M, 15, 6),
-        (50, -TALLEST_M, 25, 20),
-        (60, 15, 45, 0),
-    ]
-)
-LOWEST_BIRD_M = float(RULES[0, 0])
+# A return above the first height (m) is a bird if, within the radius, it and everything down to the
+# given depth (m) below it come to no more returns than the last number. The higher a return is,
+# the more company a real crown gives it.
+FEW_BIRDS = np.array([(30, 10, 2), (40, 15, 6), (50, 25, 20)])
+LOWEST_BIRD_M = float(FEW_BIRDS[0, 0])
+# A flock of any size flies above this height, and is a thin layer with empty air below and above.
+LOWEST_FLOCK_M = 60.0
+FLOCK_DEPTH_M, EMPTY_AIR_M, STRAYS_ABOVE = 12.0, 45.0, 6
 
 
 def find_outliers(
@@ -80,32 +76,35 @@ def _are_lonely(points: Points, heights: Floats, company: Points) -> Bools:
 @kernel
 def _break_a_rule(points: Points, heights: Floats, company: Index) -> Bools:
     lonely = np.zeros(len(points), np.bool_)
-    radius = int(COMPANY_RADIUS_M * STEPS_PER_M)
     for i in range(len(points)):
-        x, y, z = points[i, X], points[i, Y], points[i, Z]
-        for rule in range(len(RULES)):
-            if heights[i] <= RULES[rule, 0] or lonely[i]:
-                break
-            top, bottom = z - RULES[rule, 1] * STEPS_PER_M, z - RULES[rule, 2] * STEPS_PER_M
-            most = RULES[rule, 3]
-            lonely[i] = not (
-                _holds_more(company, x, y, radius // 8, bottom, top, most)
-                or _holds_more(company, x, y, radius, bottom, top, most)
-            )
+        place = points[i, X], points[i, Y], points[i, Z]
+        for rule in range(len(FEW_BIRDS)):
+            if heights[i] > FEW_BIRDS[rule, 0]:
+                bottom_m, most = -float(FEW_BIRDS[rule, 1]), FEW_BIRDS[rule, 2]
+                lonely[i] |= _at_most(most, company, place, bottom_m, TALLEST_M)
+        if heights[i] > LOWEST_FLOCK_M:
+            empty_below = _at_most(0, company, place, -EMPTY_AIR_M, -FLOCK_DEPTH_M)
+            empty_above = _at_most(STRAYS_ABOVE, company, place, FLOCK_DEPTH_M, EMPTY_AIR_M)
+            lonely[i] |= empty_below and empty_above
     return lonely
 
 
 @inlined
-def _holds_more(
-    index: Index, x: int, y: int, radius: int, bottom: float, top: float, most: float
+def _at_most(
+    most: int, index: Index, place: tuple[int, int, int], bottom_m: float, top_m: float
 ) -> bool:
-    points, squares, count = index.points, index.squares, 0
-    south, west = square_at(squares, x - radius, y - radius)
-    north, east = square_at(squares, x + radius, y + radius)
-    for row in range(south * squares.columns, north * squares.columns + 1, squares.columns):
-        for j in range(index.starts[row + west], index.starts[row + east + 1]):
-            is_near = (points[j, X] - x) ** 2 + (points[j, Y] - y) ** 2 <= radius**2
-            count += is_near & (bottom <= points[j, Z]) & (points[j, Z] <= top)
-            if count > most:
-                return True
-    return False
+    """Whether so few returns lie within the radius of a place, in a layer measured from it."""
+    points, squares, (x, y, z) = index.points, index.squares, place
+    bottom, top = z + bottom_m * STEPS_PER_M, z + top_m * STEPS_PER_M
+    # A look at the closest returns nearly always settles it.
+    for radius in (STEPS_PER_M, int(COMPANY_RADIUS_M * STEPS_PER_M)):
+        south, west = square_at(squares, x - radius, y - radius)
+        north, east = square_at(squares, x + radius, y + radius)
+        count = 0
+        for row in range(south * squares.columns, north * squares.columns + 1, squares.columns):
+            for j in range(index.starts[row + west], index.starts[row + east + 1]):
+                is_near = (points[j, X] - x) ** 2 + (points[j, Y] - y) ** 2 <= radius**2
+                count += is_near & (bottom <= points[j, Z]) & (points[j, Z] <= top)
+                if count > most:
+                    return False
+    return True

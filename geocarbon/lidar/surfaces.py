@@ -8,9 +8,10 @@ import numpy as np
 
 from geocarbon.compiled import kernel
 from geocarbon.grid import Array, Bools, Floats, Grid
-from geocarbon.lidar.footprint import pixel_numbers
 from geocarbon.lidar.lattice import Points, Window
 from geocarbon.lidar.terrain import Heights
+
+STRIP_ROWS = 512
 
 
 class Patch(NamedTuple):
@@ -36,11 +37,27 @@ def terrain_patch(
 ) -> Patch:
     """The ground's elevation at each pixel's middle, where that is scanned and in the window."""
     west, south, east, north = -grid.index(grid.cell / 2 - np.array(window.box))
-    x, y = np.meshgrid(grid.centre(np.arange(west, east)), grid.centre(np.arange(south, north)))
-    middles = window.points_at(x.ravel(), y.ravel())
-    elevation = -heights_of(middles).values
-    elevation[~scanned.ravel()[pixel_numbers(middles, window.frame, window.side, 1)]] = np.nan
-    return Patch(int(west), int(south), elevation.reshape(x.shape).astype(np.float32))
+    x, y = grid.centre(np.arange(west, east)), grid.centre(np.arange(south, north))
+    pixels = Grid(window.layout.pixel_m, None)
+    columns, rows = (
+        np.clip(pixels.index(middles) - first, 0, window.side - 1)
+        for middles, first in zip((x, y), window.first_pixel, strict=True)
+    )
+    elevation = np.full((len(y), len(x)), np.nan, np.float32)
+    for start in range(0, len(y), STRIP_ROWS):
+        row, column = np.nonzero(scanned[np.ix_(rows[start : start + STRIP_ROWS], columns)])
+        row += start
+        if len(row):
+            elevation[row, column] = -heights_of(window.points_at(x[column], y[row])).values
+    return _trimmed(Patch(int(west), int(south), elevation))
+
+
+def _trimmed(patch: Patch) -> Patch:
+    columns, rows = (np.flatnonzero(np.isfinite(patch.values).any(axis=axis)) for axis in (0, 1))
+    if not len(rows):
+        return patch._replace(values=patch.values[:0, :0])
+    values = patch.values[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    return Patch(patch.column + int(columns[0]), patch.row + int(rows[0]), values)
 
 
 @kernel

@@ -20,15 +20,12 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 import geocarbon
-from geocarbon.errors import OutputError
+from geocarbon.errors import GeocarbonError, OutputError
 from geocarbon.grid import Array
 
 FORMAT_VERSION = 1
 KEPT_FOR_S = 60 * 24 * 3600
-
-
-class LostEntry(Exception):
-    """An entry is gone or damaged; its work must be done again."""
+_UNREADABLE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
 
 
 def digest(*parts: object) -> str:
@@ -67,12 +64,14 @@ class Cache:
     scratch: Path
 
     def has(self, key: str) -> bool:
-        """Whether there is an entry, which then counts as used today."""
-        try:
+        """Whether there is an undamaged entry, which then counts as used today."""
+        with suppress(OSError):
             os.utime(self._path(key))
-        except OSError:
-            return self._path(key).exists()
-        return True
+        try:
+            with zipfile.ZipFile(self._path(key)) as entry:
+                return entry.testzip() is None
+        except _UNREADABLE:
+            return False
 
     def put(self, key: str, arrays: Mapping[str, Array]) -> None:
         finished = self.scratch / f"{uuid.uuid4().hex}.npz"
@@ -85,9 +84,11 @@ class Cache:
         try:
             with self._path(key).open("rb") as stream, np.load(stream, allow_pickle=False) as entry:
                 return {name: entry[name] for name in names}
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
             self._path(key).unlink(missing_ok=True)
-            raise LostEntry(key) from error
+            raise GeocarbonError(
+                f"{self._path(key)} was removed or damaged while in use. Run the command again."
+            ) from error
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}.npz"

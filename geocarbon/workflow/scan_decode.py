@@ -3,7 +3,7 @@
 import shutil
 import uuid
 from collections import defaultdict
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from geocarbon.lidar.footprint import mark
 from geocarbon.lidar.ground_mode import Evidence
 from geocarbon.lidar.lattice import BLOCK_PIXELS, Block, Box, Layout, Mask
 from geocarbon.lidar.partition import MOST_BLOCKS, Scattered, split_by_block
-from geocarbon.workflow.cache import Cache, LostEntry, file_state, fingerprint
+from geocarbon.workflow.cache import Cache, file_state, fingerprint
 
 CHUNK_POINTS = 250_000
 MOST_CHUNK_POINTS = 3_200_000
@@ -63,7 +63,7 @@ class Contents:
                 [(*piece.block, piece.ground, piece.other) for piece in self.pieces]
             ),
             "boxes": np.array([piece.box for piece in self.pieces]),
-            "evidence": np.array(astuple(self.evidence)),
+            "evidence": np.array(self.evidence),
         }
         cache.put(key, arrays)
 
@@ -71,10 +71,7 @@ class Contents:
     def load(cls, cache: Cache, key: str) -> "Contents | None":
         if not cache.has(key):
             return None
-        try:
-            arrays = cache.get(key, "fingerprint", "counts", "boxes", "evidence")
-        except LostEntry:
-            return None
+        arrays = cache.get(key, "fingerprint", "counts", "boxes", "evidence")
         rows = zip(arrays["counts"].tolist(), arrays["boxes"].tolist(), strict=True)
         pieces = tuple(Piece((row[0], row[1]), tuple(box), *row[2:]) for row, box in rows)
         return cls(str(arrays["fingerprint"]), pieces, Evidence(*arrays["evidence"].tolist()))
@@ -134,7 +131,7 @@ class Decoding:
     def _file_points(self, folder: Path) -> tuple[tuple[Piece, ...], Evidence]:
         footprints: dict[Block, Mask] = defaultdict(lambda: np.zeros((BLOCK_PIXELS,) * 2, np.uint8))
         counts: dict[tuple[Block, str], int] = defaultdict(int)
-        evidence = Evidence()
+        evidence = []
         for chunk in read_chunks(
             self.header,
             self.crs,
@@ -143,7 +140,7 @@ class Decoding:
             chunk_points=min(CHUNK_POINTS * self.threads, MOST_CHUNK_POINTS),
         ):
             for block, other, ground in split_by_block(chunk, self.layout):
-                evidence += Evidence.of_points(ground, other)
+                evidence.append(Evidence.of_points(ground, other))
                 for kind, points in (("ground", ground), ("other", other)):
                     mark(points, self.layout.window(block).frame, footprints[block])
                     counts[block, kind] += len(points)
@@ -154,10 +151,10 @@ class Decoding:
         pieces = []
         for block, footprint in sorted(footprints.items()):
             _piece_path(folder, block, "footprint").write_bytes(footprint.data)
-            evidence += Evidence.of_footprint(footprint)
+            evidence.append(Evidence.of_footprint(footprint))
             box = self._box_of(block, footprint)
             pieces.append(Piece(block, box, counts[block, "ground"], counts[block, "other"]))
-        return tuple(pieces), evidence
+        return tuple(pieces), Evidence.total(evidence)
 
     def _box_of(self, block: Block, footprint: Mask) -> Box:
         columns, rows = (np.flatnonzero(footprint.any(axis=axis)) for axis in (0, 1))

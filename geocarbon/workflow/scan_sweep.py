@@ -71,7 +71,7 @@ class Sweep:
     @property
     def evidence(self) -> Evidence:
         """What the tiles that are known so far say of their ground."""
-        return sum((tile.contents.evidence for tile in self.tiles if tile.contents), Evidence())
+        return Evidence.total(tile.contents.evidence for tile in self.tiles if tile.contents)
 
     def look(self, execution: Execution, advance: Callable[[float], None]) -> None:
         """Decode the first tiles, until something is known."""

@@ -19,7 +19,7 @@ from geocarbon.lidar.extra_metrics import MetricFunction
 from geocarbon.lidar.lattice import Box, Layout
 from geocarbon.lidar.measure import Measures
 from geocarbon.workflow import scan_notes, scan_results
-from geocarbon.workflow.cache import Cache, LostEntry, digest, file_state, opened_cache
+from geocarbon.workflow.cache import Cache, digest, file_state, opened_cache
 from geocarbon.workflow.execution import Execution
 from geocarbon.workflow.scan_block import Recipe
 from geocarbon.workflow.scan_decode import Decoding
@@ -104,10 +104,7 @@ def scan_survey(
         tiles = _tiles(headers, boxes, grid, settings, store)
         sweep = Sweep(tiles, plots.plots if plots else [], store)
         job = _Job(sweep, recipe, grid, settings, execution, plots, extras, unreadable, label)
-        try:
-            return job.run()
-        except LostEntry:
-            return job.run()
+        return job.run()
 
 
 @dataclass(frozen=True)
