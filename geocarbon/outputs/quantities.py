@@ -43,11 +43,9 @@ _NAMED = {
     "disturbed_share": Quantity("Share disturbed", "0-1"),
     "extrapolated_share": Quantity("Share outside the plots' range", "0-1"),
     "disturbed": Quantity("Biomass fell", kind="mark"),
-    "extrapolated": Quantity("Outside the plots' range", kind="mark"),
     "event_year": Quantity("Year of disturbance", "year", "year"),
     "flags": Quantity("Quality flags", kind="flags"),
     "area_ha": Quantity("Area", "ha"),
-    "covered_ha": Quantity("Area with results", "ha"),
     "coverage": Quantity("Share with results", "0-1"),
     "reason": Quantity("Why there is no result"),
     "species_used": Quantity("Species used"),
@@ -86,4 +84,4 @@ def metric_unit(name: str) -> str:
         return "m"
     if re.fullmatch(r"d\d\d?|cover", name):
         return "0-1"
-    return "returns" if name == "n" else ""
+    return {"n": "returns", "pulse_density": "1/m2"}.get(name, "")

@@ -54,7 +54,7 @@ def test_the_balance_in_carbon_and_co2_per_hectare_and_in_total(page):
     # 0.9 Mg C/ha/yr with an error of 0.06, on the 1,000 ha that are covered; CO2 is 44/12 of C.
     expected = "All pools +0.90 ±0.12 +3.30 ±0.44 +900 ±120 +3 300 ±440"
     assert page.texts("#balance tbody tr")[-1] == expected
-    assert "gained 600 tonnes of carbon a year, which equals 2 200" in page.texts(".lead")[0]
+    assert "gained 600 tonnes of carbon a year (±120), which equals 2 200" in page.texts(".lead")[0]
 
 
 def test_the_dead_change_has_the_range_of_the_two_spin_ups(page):
@@ -128,7 +128,9 @@ def test_a_click_on_the_map_chooses_the_stand_that_lies_there(page, invented):
     )
     page.click("#explorer-map canvas", *place)
     assert page.texts(".chosen td:first-child") == [stands["stand_id"][best]]
-    pixel = f"{place[0]} * map.canvas.width, {place[1]} * map.canvas.height, 1, 1"
+    pixel = (
+        f"{place[0]} * map.canvas.width, {place[1]} * map.canvas.height + 22, 1, 1"  # off its name
+    )
     assert bytes(page.run(f"[...map.pen.getImageData({pixel}).data]")).hex() == "015c53ff"
 
 

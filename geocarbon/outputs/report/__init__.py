@@ -53,13 +53,14 @@ def write_report(results: Results, path: Path) -> None:
 
 def _templates() -> Environment:
     loader = PackageLoader(__name__, "page")
-    templates = Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    templates = Environment(loader=loader, autoescape=True, lstrip_blocks=True)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     templates.filters.update(number=estimates.number, percent=estimates.percent)
     templates.globals.update(
         asset=lambda name: Markup(loader.get_source(templates, name)[0]),
         estimate_of=estimates.estimate_of,
         digits_for=estimates.digits_for,
+        fingerprints=records.fingerprints,
         listing=records.listing,
         side_by_side=records.side_by_side,
         POOLS=POOLS,
@@ -78,11 +79,10 @@ def _charts(results: Results, summary: dict[str, Any]) -> dict[str, str]:
     else:
         patterns, unit = find_patterns(results, ["dc_living", "dc_dead"]), CHANGE_UNIT
         images["pools"] = charts.pool_changes(summary["total"])
+        if summary["disturbance"]["share"]:
+            images["disturbance"] = charts.disturbance_by_year(summary["disturbance"], years)
     if patterns:
         images["patterns"] = charts.patterns(patterns, unit)
-    by_year = (summary.get("disturbance") or {}).get("by_year") or {}
-    if any(by_year.values()):
-        images["disturbance"] = charts.disturbance_by_year(by_year, years)
     images["surveys"] = charts.survey_distributions(results.metrics, _COMPARED_METRICS)
     return images
 

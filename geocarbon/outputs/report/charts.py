@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
@@ -96,9 +97,20 @@ def pool_changes(total: Mapping[str, Any]) -> Figure:
 
 
 @_chart
-def disturbance_by_year(shares: Mapping[str, float], years: Sequence[int]) -> Figure:
+def disturbance_by_year(disturbance: Mapping[str, Any], years: Sequence[int]) -> Figure:
     figure, (axes,) = _panels(1, 2.1, bottom=0.3)
-    axes.bar([int(year) for year in shares], list(shares.values()), 0.7, color=LOSS)
+    dated = {int(year): share for year, share in disturbance["by_year"].items()}
+    middle = years[0] + math.ceil((years[-1] - years[0]) / 2)
+    undated = min(disturbance["scans_only_share"], dated.get(middle, 0))
+    dated[middle] = dated.get(middle, 0) - undated
+    axes.use_sticky_edges = False
+    if any(dated.values()):
+        axes.bar(list(dated), list(dated.values()), 0.7, color=LOSS, label="Dated by the map")
+    if undated:
+        label = "Undated, so placed midway"
+        axes.bar(middle, undated, 0.7, dated[middle], color="#e3c98f", label=label)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    axes.set_ylim(bottom=0)
     axes.set_xlim(years[0] + 0.4, years[-1] + 0.6)
     axes.xaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter("{x:.0f}")
@@ -167,7 +179,7 @@ def observed_and_predicted(models: Mapping[str, Mapping[str, Any]], years: Seque
         axes.set(xlim=(0, top), ylim=(0, top), title=title, xlabel="Predicted", aspect=1)
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
     panels[0].set_ylabel("Observed")
-    panels[0].legend(loc="lower right", handletextpad=0, borderaxespad=0)
+    panels[0].legend(loc="upper left", handletextpad=0, borderaxespad=0)
     return figure
 
 

@@ -31,7 +31,7 @@ def find_patterns(results: Results, names: list[str]) -> list[Pattern]:
     species = pd.Series(results.stands["species_used"].to_numpy())[usable]
     attributes = {
         "Site index (m)": _site_classes(stand_values(results, "site_index_used")[usable]),
-        "Age class (from year)": _even_classes(stand_values(results, "age_used")[usable]),
+        "Age on the stand map (years)": _even_classes(stand_values(results, "age_used")[usable]),
         "Species": _commonest(species, table["weight"]),
     }
     return [
@@ -47,14 +47,15 @@ def _pattern(title: str, groups: pd.api.typing.DataFrameGroupBy, names: list[str
         return [low, np.average(part[name], weights=part["weight"]), high]
 
     series = [np.transpose([spread(part, name) for _, part in groups]) for name in names]
-    labels = [key if isinstance(key, str) else f"{key:g}" for key, _ in groups]
-    return Pattern(title, labels, series)
+    return Pattern(title, [str(key) for key, _ in groups], series)
 
 
 def _site_classes(values: Floats) -> pd.Categorical:
     """Site indices usually come in a few classes already."""
     as_given = pd.Categorical(values)
-    return as_given if len(as_given.categories) <= _MOST_CLASSES else _even_classes(values)
+    if len(as_given.categories) > _MOST_CLASSES:
+        return _even_classes(values)
+    return as_given.rename_categories(lambda value: f"{value:.10g}")
 
 
 def _even_classes(values: Floats) -> pd.Categorical:
@@ -63,7 +64,7 @@ def _even_classes(values: Floats) -> pd.Categorical:
         classes = pd.Categorical(values // width * width)
         if len(classes.categories) <= _MOST_CLASSES:
             break
-    return classes
+    return classes.rename_categories(lambda low: f"{low:g}–")
 
 
 def _commonest(names: pd.Series, weights: pd.Series) -> pd.Categorical:

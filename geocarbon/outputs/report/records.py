@@ -1,12 +1,37 @@
 """Nested settings and facts as rows of text."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from geocarbon.errors import listed
-from geocarbon.outputs.report.estimates import number
+from geocarbon.outputs.report.estimates import number, percent
 
-_MOST_LISTED = 20
+_MOST_FILES = 30
+_GROUND = {
+    "class": "the delivered ground class",
+    "classify": "ground found by geocarbon",
+    "none": "the ground, before delivery",
+}
+_count = partial(number, digits=0)
+_SURVEY_FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "first_date": ("First flight", str),
+    "last_date": ("Last flight", str),
+    "season": ("Season", str),
+    "scanned_ha": ("Area scanned (ha)", number),
+    "tiles": ("Tiles", _count),
+    "skipped": ("Damaged tiles left out", lambda faults: _count(len(faults))),
+    "points": ("Returns", _count),
+    "pulse_density": ("Pulses per m²", number),
+    "thinned_to": ("Thinned to, pulses per m²", number),
+    "point_density": ("Returns per m²", number),
+    "ground_share": ("Returns from the ground", percent),
+    "ground": ("Heights measured from", lambda mode: _GROUND.get(mode, mode)),
+    "dropped": ("Left out as noise or withheld", _count),
+    "duplicates": ("Left out as duplicates", _count),
+    "outliers": ("Left out as strays", _count),
+    "without_height": ("Left out for lack of ground", _count),
+}
 
 
 def listing(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
@@ -30,17 +55,17 @@ def _typed(value: Any) -> str:
 
 
 def side_by_side(surveys: Sequence[Mapping[str, Any]]) -> list[tuple[str, list[str]]]:
-    """A row for each fact of the surveys, with its text in each."""
-    names = dict.fromkeys(name for survey in surveys for name in survey if name != "year")
+    """A row for each fact that any survey has, with its text in each."""
     return [
-        (name.replace("_", " ").capitalize(), [_readable(one.get(name)) for one in surveys])
-        for name in names
+        (label, ["–" if one.get(name) is None else text(one[name]) for one in surveys])
+        for name, (label, text) in _SURVEY_FACTS.items()
+        if any(one.get(name) for one in surveys)
     ]
 
 
-def _readable(value: Any) -> str:
-    if isinstance(value, list):
-        return listed(value, _MOST_LISTED) or "none"
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return number(value, 0 if isinstance(value, int) else None)
-    return "–" if value is None else _typed(value)
+def fingerprints(inputs: Mapping[str, str]) -> list[tuple[str, str]]:
+    """The first files, with their checksums cut short; a campaign can have thousands."""
+    rows = [(name, re.sub(r"(sha256:\w{12})\w+", r"\1…", text)) for name, text in inputs.items()]
+    if len(rows) > _MOST_FILES:
+        rows[_MOST_FILES:] = [(f"and {_count(len(rows) - _MOST_FILES)} more", "see summary.json")]
+    return rows

@@ -11,7 +11,7 @@ from geocarbon.grid import Array, Bools, Floats
 from geocarbon.io.vectors import usable_polygons
 from geocarbon.outputs.palettes import NO_RESULT, POOL_COLOURS
 from geocarbon.outputs.quantities import POOLS, describe
-from geocarbon.outputs.report.estimates import INTERVAL_ERRORS
+from geocarbon.outputs.report.estimates import INTERVAL_ERRORS, percent
 from geocarbon.outputs.report.packing import pack
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.themes import Theme, has_results, pool_themes, stand_themes, stand_values
@@ -20,6 +20,8 @@ from geocarbon.outputs.themes import Theme, has_results, pool_themes, stand_them
 _VERTICES_PER_STAND, _VERTICES_AT_LEAST = 30, 400_000
 _OUTLINE_STEP_M = 0.5
 _STOCK_STEP = 0.1
+_WELL_COVERED, _MUCH_EXTRAPOLATED = 0.98, 0.25
+_AS_PERCENT = {"digits": 0, "unit": "%"}  # hundredths of a share are whole percents
 
 
 def stand_data(results: Results) -> dict[str, Any]:
@@ -35,11 +37,10 @@ def stand_data(results: Results) -> dict[str, Any]:
 
 
 def _columns(results: Results) -> list[dict[str, Any]]:
+    """The stand table. A `detail` is shown only for the chosen stand."""
     summary, stands = results.summary, results.stands
-    remarks = [
-        reason or (f"{share:.0%} covered" if share < 0.995 else "")
-        for reason, share in zip(_texts(stands["reason"]), stands["coverage"], strict=True)
-    ]
+    shares = (stand_values(results, name) for name in ("coverage", "extrapolated_share"))
+    remarks = list(map(_remark, _texts(stands["reason"]), *shares))
     attributes = [
         *({"label": name, "texts": _texts(stands[name])} for name in summary["groups"]),
         {"label": "Species", "texts": _texts(stands["species_used"])},
@@ -53,14 +54,23 @@ def _columns(results: Results) -> list[dict[str, Any]]:
     else:
         labels = {"living": "Living", "dead": "Dead", "total": "All pools"}
         found = [_numbers(results, f"dc_{pool}", text, 2) for pool, text in labels.items()]
-        found.append(_numbers(results, f"c_living_{last}", f"Living stock {last}", 0))
+        found.append(_numbers(results, f"c_living_{last}", f"Living in {last}", 0))
+        found.append(_numbers(results, "disturbed_share", "Disturbed", 2) | _AS_PERCENT)
+        for other in ("managed", "paper"):
+            column = _numbers(results, f"dc_total_{other}", f"With the {other} spin-up", 2)
+            found.append(column | {"detail": True})
     return [
         {"label": "Stand", "texts": _texts(stands[summary["id_column"]])},
         _numbers(results, "area_ha", "Area", 2),
-        *filter(_has_content, attributes),
-        *found,
-        *filter(_has_content, [{"label": "Remark", "texts": remarks}]),
+        *filter(_has_content, [*attributes, *found, {"label": "Remark", "texts": remarks}]),
     ]
+
+
+def _remark(reason: str, coverage: float, extrapolated: float) -> str:
+    doubts = [f"{percent(coverage)} covered"] if coverage < _WELL_COVERED else []
+    if extrapolated > _MUCH_EXTRAPOLATED:
+        doubts.append(f"{percent(extrapolated)} extrapolated")
+    return reason or ", ".join(doubts)
 
 
 def _has_content(column: dict[str, Any]) -> bool:
@@ -125,13 +135,17 @@ def _outlines(results: Results, has_result: Bools) -> dict[str, Any]:
     west, south, east, north = shapely.total_bounds(polygons[has_result])
     parts, stand_of_part = shapely.get_parts(_simplified(polygons), return_index=True)
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)
-    points = (shapely.get_coordinates(rings) - [west, north]) * [1, -1] / _OUTLINE_STEP_M
-    packed = pack(np.rint(points).astype(np.int64), shapely.get_num_coordinates(rings))
+
+    def packed(shapes: Array) -> list[str]:
+        points = (shapely.get_coordinates(shapes) - [west, north]) * [1, -1] / _OUTLINE_STEP_M
+        return pack(np.rint(points).astype(np.int64), shapely.get_num_coordinates(shapes))
+
     by_stand: list[list[str]] = [[] for _ in polygons]
-    for stand, ring in zip(stand_of_part[part_of_ring].tolist(), packed, strict=True):
+    for stand, ring in zip(stand_of_part[part_of_ring].tolist(), packed(rings), strict=True):
         by_stand[stand].append(ring)
     return {
         "rings": [" ".join(own) for own in by_stand],
+        "namePlaces": packed(shapely.point_on_surface(polygons)),
         "metres": _OUTLINE_STEP_M,
         "size": [(east - west) / _OUTLINE_STEP_M, (north - south) / _OUTLINE_STEP_M],
     }

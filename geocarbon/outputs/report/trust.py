@@ -44,11 +44,12 @@ def judge(summary: Facts, models: Facts) -> list[Verdict]:
 
 
 def _coverage(total: Facts) -> Verdict:
-    text = f"The results cover {percent(total['coverage'])} of the stands' area"
-    text += "." if total["coverage"] >= 0.9995 else "; the totals leave out the rest."
+    text = f"The results cover {percent(total['coverage'])} of the forest's area."
     beyond = total.get("extrapolated_share") or 0
     if beyond:
-        text += f" Of what is covered, {percent(beyond)} is unlike any field plot."
+        text += f" Of that, {percent(beyond)} lies outside the field plots' range."
+    if total["coverage"] < 0.995:
+        text += " The totals leave out what is not covered."
     sound = total["coverage"] >= _GOOD_COVERAGE and beyond <= _MUCH_EXTRAPOLATED
     return Verdict("Coverage", text, sound)
 
@@ -60,9 +61,7 @@ def _models(models: Facts) -> Verdict:
         return Verdict("Models", "They were saved without any figures of accuracy.", False)
     spread = " to ".join(dict.fromkeys([percent(min(errors)), percent(max(errors))]))
     plots = sum(model["plots"] for model in biomass)
-    text = (
-        f"On {plots} field plots, each held out of the fit, biomass is typically off by {spread}."
-    )
+    text = f"Tested on {plots} field plots, the biomass of one plot is typically off by {spread}."
     if poor := sum(bool(model.get("poor")) for model in models["models"]):
         text += f" {poor} of the {len(models['models'])} models {'are' if poor > 1 else 'is'} poor."
     return Verdict("Models", text, not poor)
@@ -82,14 +81,14 @@ def _cross_check(summary: Facts) -> Iterator[Verdict]:
 
 def _old_soil(spin_ups: SpinUpRange | None) -> Verdict:
     text = (
-        "Its carbon is modelled, not measured, and too low a start shows a gain that is not there. "
-        "No interval covers this"
+        "The carbon that lay in the soil at the start is modelled, and too little of it shows a "
+        "gain that is not there. No interval covers this"
     )
     if spin_ups:
         low, high = (number(value, 2, signed=True) for value in spin_ups.total)
         text += (
-            f". With and without past fellings in the soil's history (the two spin-ups), all "
-            f"pools together change by {low} to {high} {CHANGE_UNIT}"
+            ". Under two histories of the soil (spin-ups), with and without past fellings, all "
+            f"pools change by {low} to {high}\u00a0{CHANGE_UNIT}"
         )
         if spin_ups.total[0] < 0 < spin_ups.total[1]:
             text += ", so even the direction is open"
@@ -105,7 +104,8 @@ def _intervals(summary: Facts) -> Verdict:
         text = "They are ± 2 standard errors (95 %), from the models and the scatter around them."
     else:
         text = "They are too narrow, as the scatter around the models is not known."
-    left_out = summary.get("not_included") or []
+    # What follows the colon is for the analyst, and is shown with the error shares.
+    left_out = [f"{text.split(':')[0].rstrip('.')}." for text in summary["not_included"]]
     return Verdict(
         "Intervals", " ".join([text, *left_out]), living.includes_residuals and not left_out
     )

@@ -3,7 +3,8 @@
 const data = JSON.parse(document.querySelector("#stand-data").textContent);
 const shapes = readShapes(data.outlines);
 const map = new StandMap(document.querySelector("#explorer-map"), data, shapes, data.themes[0]);
-const table = new StandTable(document.querySelector("#stand-table"), data.columns, choose);
+const columns = data.columns.filter((column) => !column.detail);
+const table = new StandTable(document.querySelector("#stand-table"), columns, choose);
 
 /** Show one stand, or the whole area for -1. */
 function choose(stand) {

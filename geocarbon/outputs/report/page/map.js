@@ -91,6 +91,8 @@ class StandMap {
       if (pixels > 16) pen.stroke(path);
     });
     if (this.chosen >= 0) this.drawChosen(zoom);
+    pen.setTransform(PIXELS_PER_POINT, 0, 0, PIXELS_PER_POINT, 0, 0);
+    this.drawNames();
     this.drawScaleBar();
   }
 
@@ -112,18 +114,33 @@ class StandMap {
     }
   }
 
+  /** Name the stands that have room for it, so that a printed map leads to the table. */
+  drawNames() {
+    const { pen } = this;
+    Object.assign(pen, { font: "9px sans-serif", textAlign: "center", lineWidth: 2 });
+    Object.assign(pen, { fillStyle: "#111", strokeStyle: "#fffd" });
+    this.shapes.forEach(({ box }, stand) => {
+      const name = this.data.columns[0].texts[stand];
+      const [width, height] = [(box[2] - box[0]) * this.scale, (box[3] - box[1]) * this.scale];
+      if (!(width > 6 * name.length + 10 && height > 18) || !this.sees(box)) return;
+      const [x, y] = unpack(this.data.outlines.namePlaces[stand], 2);
+      const place = [(x - this.left) * this.scale, (y - this.top) * this.scale + 3];
+      pen.strokeText(name, ...place);
+      pen.fillText(name, ...place);
+    });
+  }
+
   drawScaleBar() {
     const { pen } = this;
     const metresPerPoint = this.data.outlines.metres / this.scale;
     const metres = roundBelow(110 * metresPerPoint);
     const length = metres / metresPerPoint;
     const top = this.height - SCALE_BAR_ROOM;
-    pen.setTransform(PIXELS_PER_POINT, 0, 0, PIXELS_PER_POINT, 0, 0);
     pen.fillStyle = "#fff";
     pen.fillRect(0, top, MAP_WIDTH, SCALE_BAR_ROOM);
     pen.fillStyle = "#444";
     pen.fillRect(10, top + 11, length, 2);
-    pen.font = "12px sans-serif";
+    Object.assign(pen, { font: "12px sans-serif", textAlign: "left" });
     pen.fillText(metres < 1000 ? `${metres} m` : `${metres / 1000} km`, length + 16, top + 16);
     pen.fillText("N ↑", MAP_WIDTH - 32, top + 16);
   }

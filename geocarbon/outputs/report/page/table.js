@@ -68,7 +68,9 @@ class StandTable {
     if (hadFocus) body.querySelector(".chosen")?.focus({ preventScroll: true });
     const [from, to, all] = [first + 1, first + shown.length, this.rows.length];
     const range = `Stands ${formatted(from, 0)}–${formatted(to, 0)} of ${formatted(all, 0)}`;
-    this.section.querySelector("output").textContent = all ? range : "No stand matches";
+    const counter = this.section.querySelector("output");
+    counter.textContent = all ? range : "No stand matches";
+    counter.classList.toggle("cut", to < this.order.length);
     this.section.querySelector("#previous").disabled = first === 0;
     this.section.querySelector("#next").disabled = to >= all;
   }

@@ -1,6 +1,6 @@
 // The pools year by year, stacked with the soil at the bottom and the trees on top.
 
-const CHART = { width: 480, height: 250, left: 40, right: 18, top: 10, bottom: 24 };
+const CHART = { width: 480, height: 250, left: 40, right: 18, top: 24, bottom: 24 };
 
 function shape(tag, attributes, text = "") {
   const node = document.createElementNS(document.querySelector("#years svg").namespaceURI, tag);
@@ -37,7 +37,7 @@ function stackedChart(years, pools, series) {
   const across = CHART.width - CHART.left - CHART.right;
   const x = (at) => CHART.left + (across * at) / (years.length - 1);
   const y = (value) => CHART.top + (CHART.height - CHART.top - CHART.bottom) * (1 - value / top);
-  const parts = [];
+  const parts = [shape("text", { x: 0, y: 10 }, "Mg C/ha")];
   for (let value = 0; value < top + gap / 2; value += gap) {
     parts.push(shape("line", { x1: x(0), x2: x(0) + across, y1: y(value), y2: y(value) }));
     const place = { x: x(0) - 6, y: y(value) + 4, "text-anchor": "end" };
