@@ -83,6 +83,11 @@ def living(survey: Survey, species: Sequence[Species], index: Ints) -> Living:
     return Living(masses * (survey.biomass / tree_kg)[:, None], tree_kg)
 
 
+def oldest_age(sites: Sites) -> int:
+    """No starting age is higher than this."""
+    return max(int(sites.age.max()), REPLACED_AGES[1])
+
+
 def starting_age(sites: Sites, hdom: Floats, species: Sequence[Species]) -> Ints:
     """The mapped age; but for a stand renewed since, the age at which its curve reaches `hdom`."""
     age = sites.age.copy()

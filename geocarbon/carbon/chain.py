@@ -18,9 +18,9 @@ from geocarbon.carbon.litter import (
     Litter,
     knot_weights,
 )
-from geocarbon.carbon.old_soil import SPIN_UPS, SoilClasses, SpinUps
+from geocarbon.carbon.old_soil import SPIN_UPS, AgeTables, SoilClasses, spin_up_ages
 from geocarbon.grid import Floats, Ints
-from geocarbon.soil.responses import Responses, age_tables
+from geocarbon.soil.responses import Responses
 from geocarbon.trees.species import BELOW_GROUND, COMPONENTS, STEM_WOOD, Species
 
 Surveys = tuple[Survey, Survey]
@@ -47,7 +47,7 @@ class DeadCarbon:
 
 @dataclass(frozen=True)
 class Chain:
-    """Everything but the cells. `soil` and `spin_ups` are those of one set of parameters."""
+    """Everything but the cells. `soil` and `old_soil` are those of one set of parameters."""
 
     species: Sequence[Species]
     years: int
@@ -55,7 +55,7 @@ class Chain:
     litter: Litter
     soil: Responses
     classes: SoilClasses
-    spin_ups: SpinUps
+    old_soil: AgeTables
     spin_up: int  # the one that the results use
 
     def ends_only(self) -> "Chain":
@@ -86,10 +86,9 @@ class Chain:
     def dead_carbon(self, sites: Sites, course: Course) -> DeadCarbon:
         """At each of the times that `soil` was made for."""
         shape = (len(course.age), self.soil.decay.shape[3], 2)
-        old = np.empty((len(SPIN_UPS), *shape))
-        for zone, cells in groups(sites.zone):
-            old[:, cells] = self._old_soil(zone, sites.take(cells), course, cells)
-        return DeadCarbon(*self._new_soil(sites, course, shape), old)
+        return DeadCarbon(
+            *self._new_soil(sites, course, shape), self._old_soil(sites, course, shape)
+        )
 
     def amounts(self, sites: Sites, course: Course, dead: DeadCarbon) -> Floats:
         """(amount, cell), in the order of `results.AMOUNTS`."""
@@ -146,18 +145,24 @@ class Chain:
             deadwood[cells] = np.tensordot(knots, table * shares[species, natural, :, 1], 2)
         return litter, deadwood
 
-    def _old_soil(self, zone: int, sites: Sites, course: Course, cells: Ints) -> Floats:
-        """(spin-up, cell, time, part)."""
-        age, stocks, soil = course.age[cells], course.knots[cells, FIRST], self.soil
-        kept, ramp = age_tables(soil.carry[zone, :, 0], soil.gain[zone, :, 0], np.eye(5), age.max())
-        start = self.spin_ups.start[:, zone, :, :, 0]
-        state = np.einsum("daij,skdj->skadi", kept, start)[:, sites.soil_class, age]
-        for species, members in groups(sites.species):
-            mortality = self.spin_ups.mortality[:, sites.soil_class[members]]
-            falling = stocks[members] * (self.litter.turnover[species] + mortality)
-            first_input = np.tensordot(falling, self.litter.carbon[species], 1)
-            state[:, members] += np.einsum("dnip,sndp->sndi", ramp[:, age[members]], first_input)
-        return np.tensordot(state, soil.decay[zone, :, 0], ((2, 3), (0, 3)))
+    def _old_soil(self, sites: Sites, course: Course, shape: tuple[int, ...]) -> Floats:
+        """What each spin-up leaves at the first survey, as it decays."""
+        old, tables = np.empty((len(SPIN_UPS), *shape)), self.old_soil
+        ages = spin_up_ages(sites.age, course.age, course.event_step > 0)
+        for key, cells in groups(sites.zone * len(self.species) + sites.species):
+            zone, species = divmod(key, len(self.species))
+            stocks, soil_class = course.knots[cells, FIRST], sites.soil_class[cells]
+            for spin_up, age in enumerate(ages[:, cells]):
+                shed = self.litter.turnover[species] + tables.mortality[spin_up, soil_class, None]
+                last_input = np.tensordot(stocks * shed, self.litter.carbon[species], 1)
+                state = np.einsum(
+                    "ndip,ndp->ndi", tables.from_litter[spin_up, zone, age], last_input
+                )
+                state += tables.from_start[spin_up, zone, soil_class, age]
+                old[spin_up, cells] = np.tensordot(
+                    state, self.soil.decay[zone, :, 0], ((1, 2), (0, 3))
+                )
+        return old
 
 
 def surveyed(

@@ -7,13 +7,15 @@ import numpy as np
 
 from geocarbon.carbon.cells import BASE_MORTALITY, groups
 from geocarbon.carbon.litter import RESIDUE, Litter
-from geocarbon.grid import Floats, Ints
-from geocarbon.soil.responses import Responses
+from geocarbon.grid import Bools, Floats, Ints
+from geocarbon.soil.responses import Responses, spun_up
 from geocarbon.trees.species import COMPONENTS, Species
 
 SPIN_UPS = ("paper", "managed")
 SITE_CLASSES = np.array([6, 8, 11, 14, 17, 20, 23, 26])
 ROTATION_RANGE = (60, 120)
+# In the managed spin-up litter levels off with age, much as a site-index curve does.
+HALF_LITTER_AGE = 100
 
 # What a class's baseline needs of its cells, as area-weighted means: the eight stocks at the
 # first survey, the biomass of both surveys together, and that biomass times the mortality.
@@ -26,7 +28,7 @@ class SoilClasses:
     """The pairs of species and site-index class that occur. Each has one baseline."""
 
     species: Ints
-    mean_age: Floats
+    mean_rise: Floats  # of the managed spin-up, at the cells' ages
     rotation: Ints
     given: Floats | None = None  # (class, AWENH): baselines from a table, not from the litter
 
@@ -47,6 +49,22 @@ def site_classes(species: Sequence[Species], index: Ints, site_index: Floats) ->
     return np.searchsorted((SITE_CLASSES[1:] + SITE_CLASSES[:-1]) / 2, h40, side="right")
 
 
+def rises(oldest: int) -> Floats:
+    """(spin-up, age from 0): how a stand's litter grows with age, in any unit."""
+    age = np.arange(oldest + 1.0)
+    return np.array([age, age / (age + HALF_LITTER_AGE)])
+
+
+def spin_up_ages(mapped_age: Ints, starting_age: Ints, disturbed: Bools) -> Ints:
+    """(spin-up, cell): the years that each spin-up runs.
+
+    The managed one believes a mapped age under five unless the cell was disturbed since: the
+    residues of a felling are lost fastest in those years.
+    """
+    believed = (mapped_age >= 0) & ~disturbed
+    return np.array([starting_age, np.where(believed, mapped_age, starting_age)])
+
+
 def usual_rotation(mean_age: Floats) -> Ints:
     """Twice the mean age, as in a forest that has all ages, within what foresters use."""
     return np.rint(np.clip(2 * mean_age, *ROTATION_RANGE)).astype(np.int64)
@@ -58,8 +76,9 @@ def spin_ups(classes: SoilClasses, means: Floats, litter: Litter, soil: Response
     np.divide(means[:, DYING], means[:, STANDING], out=surveyed, where=means[:, STANDING] > 0)
     stocks = means[:, :STANDING]
     turnover = litter.turnover[classes.species][:, :, None]
-    # The ramp gives a stand 1/A of its stock each year; at that pace it reaches this in a rotation.
-    mature = stocks * (classes.rotation / classes.mean_age)[:, None, None]
+    # Along the same rise, the class's stands have this much when they are felled.
+    final_rise = rises(classes.rotation.max())[1, classes.rotation]
+    mature = stocks * (final_rise / classes.mean_rise)[:, None, None]
 
     def carbon(dry_mass: Floats) -> Floats:
         return np.einsum("kcr,kcdp->kdrp", dry_mass, litter.carbon[classes.species])
@@ -86,16 +105,25 @@ def _after_many_rotations(
 ) -> Floats:
     """The state just after a final felling, once every rotation repeats the one before."""
     state = np.empty_like(residues)
-    for years, classes in groups(rotation):
-        kept, ramp = _one_rotation(soil, years)
-        added = _per_class(ramp, last_year[classes]) + residues[:, classes]
-        repeated = np.linalg.inv(np.eye(5) - kept)
-        state[:, classes] = np.einsum("zdrij,zkdrj->zkdri", repeated, added)
+    for years, (kept, ramp) in enumerate(spun_up(soil, rises(rotation.max())[1])):
+        if len(classes := np.flatnonzero(rotation == years)):
+            added = _per_class(ramp, last_year[classes]) + residues[:, classes]
+            repeated = np.linalg.inv(np.eye(5) - kept)
+            state[:, classes] = np.einsum("zdrij,zkdrj->zkdri", repeated, added)
     return state
 
 
-def _one_rotation(soil: Responses, years: int) -> tuple[Floats, Floats]:
-    """The last row of `age_tables`, in closed form: all ages of all draws would be large."""
-    kept = np.linalg.matrix_power(soil.carry, years)
-    lag = np.linalg.solve(np.eye(5) - soil.carry, soil.carry @ (np.eye(5) - kept)) / years
-    return kept, (np.eye(5) - lag) @ soil.steady
+@dataclass(frozen=True)
+class AgeTables:
+    """The old soil at every age, for one set of parameters."""
+
+    from_start: Floats  # (spin-up, zone, class, age, diameter, AWENH)
+    from_litter: Floats  # (spin-up, zone, age, diameter, AWENH, AWEN): of the last year's input
+    mortality: Floats  # (spin-up, class)
+
+    @classmethod
+    def of(cls, starts: SpinUps, soil: Responses, oldest: int) -> "AgeTables":
+        both = [list(zip(*spun_up(soil, rise), strict=True)) for rise in rises(oldest)]
+        kept, ramps = np.array(both[0][0]), np.array([tables[1] for tables in both])
+        from_start = np.einsum("azdij,szkdj->szkadi", kept[:, :, :, 0], starts.start[..., 0, :])
+        return cls(from_start, ramps[:, :, :, :, 0].swapaxes(1, 2), starts.mortality[..., 0])

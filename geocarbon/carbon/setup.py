@@ -7,7 +7,7 @@ import numpy as np
 
 from geocarbon import notes
 from geocarbon.carbon.baselines import Baselines
-from geocarbon.carbon.cells import REPLACED_AGES, Sites, starting_age
+from geocarbon.carbon.cells import REPLACED_AGES, Sites, oldest_age, starting_age
 from geocarbon.carbon.chain import Chain, Surveys, surveyed
 from geocarbon.carbon.harvest import HarvestRules
 from geocarbon.carbon.litter import Litter
@@ -15,7 +15,10 @@ from geocarbon.carbon.old_soil import (
     CLASS_VALUES,
     SITE_CLASSES,
     SPIN_UPS,
+    AgeTables,
     SoilClasses,
+    rises,
+    spin_up_ages,
     site_classes,
     spin_ups,
     usual_rotation,
@@ -96,20 +99,35 @@ def make_chain(
     _note_history(climates, years[0])
     _note_replaced_ages(sites, area)
     tables = responses(soil.yasso, climates, years, litter.diameters_cm, range(period + 1))
-    share = class_shares(sites.soil_class, area)
-    means = np.zeros((sites.soil_class.max() + 1, CLASS_VALUES + 1))
+    means = _class_means(species, period, sites, surveys, area, rules)
+    classes = _classes(species, sites, *means[:, CLASS_VALUES:].T, soil)
+    starts = spin_ups(classes, means[:, :CLASS_VALUES, None], litter, tables)
+    old_soil = AgeTables.of(starts, tables, oldest_age(sites))
+    return Chain(
+        species, period, rules, litter, tables, classes, old_soil, SPIN_UPS.index(soil.spin_up)
+    )
+
+
+def _class_means(
+    species: Sequence[Species],
+    period: int,
+    sites: Sites,
+    surveys: Surveys,
+    area: Floats,
+    rules: HarvestRules,
+) -> Floats:
+    """For each class, the `CLASS_VALUES`, then the managed spin-up's age and rise."""
+    share, rise = class_shares(sites.soil_class, area), rises(oldest_age(sites))[1]
+    means = np.zeros((sites.soil_class.max() + 1, CLASS_VALUES + 2))
     for cells in slices(len(area)):
         there, pair = sites.take(cells), (surveys[0].take(cells), surveys[1].take(cells))
-        trees, _, mortality = surveyed(species, there, pair, rules, period)
+        trees, step, mortality = surveyed(species, there, pair, rules, period)
         standing = pair[0].biomass + pair[1].biomass
-        age = starting_age(there, pair[0].hdom, species)
-        for column, values in enumerate([*trees[0].stocks.T, standing, standing * mortality, age]):
-            means[:, column] += np.bincount(there.soil_class, values * share[cells], len(means))
-    classes = _classes(species, sites, means[:, -1], soil)
-    starts = spin_ups(classes, means[:, :-1, None], litter, tables)
-    return Chain(
-        species, period, rules, litter, tables, classes, starts, SPIN_UPS.index(soil.spin_up)
-    )
+        age = spin_up_ages(there.age, starting_age(there, pair[0].hdom, species), step > 0)[1]
+        values = [*trees[0].stocks.T, standing, standing * mortality, age, rise[age]]
+        for column, value in enumerate(values):
+            means[:, column] += np.bincount(there.soil_class, value * share[cells], len(means))
+    return means
 
 
 def class_shares(soil_class: Ints, area: Floats) -> Floats:
@@ -119,14 +137,16 @@ def class_shares(soil_class: Ints, area: Floats) -> Floats:
 
 
 def _classes(
-    species: Sequence[Species], sites: Sites, mean_age: Floats, soil: SoilModel
+    species: Sequence[Species], sites: Sites, mean_age: Floats, mean_rise: Floats, soil: SoilModel
 ) -> SoilClasses:
     member = np.unique(sites.soil_class, return_index=True)[1]
     index = sites.species[member]
     rotation = np.full(len(index), soil.rotation) if soil.rotation else usual_rotation(mean_age)
     site_class = site_classes(species, index, sites.site_index[member])
     given = soil.baselines.of_classes(species, index, site_class) if soil.baselines else None
-    return SoilClasses(index, mean_age, rotation, given)
+    # Saplings say little of the forest before them, and must not be scaled up without limit.
+    least_rise = rises(REPLACED_AGES[0])[1, -1]
+    return SoilClasses(index, np.maximum(mean_rise, least_rise), rotation, given)
 
 
 def _note_history(climates: Sequence[Climate], first_year: int) -> None:

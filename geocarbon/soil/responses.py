@@ -4,7 +4,7 @@ Yasso is linear, so what is left of a unit of litter depends only on when it fel
 the leading axes (climate zone, litter diameter, parameter draw).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,21 +91,14 @@ def _period_tables(carry: Floats, gain: Floats, times: Sequence[int]) -> tuple[F
     return left, decay
 
 
-def age_tables(carry: Floats, gain: Floats, rows: Floats, oldest: int) -> tuple[Floats, Floats]:
-    """For each age A from 0 to `oldest`, `rows` (..., row, AWENH) times the state after A years.
+def spun_up(soil: Responses, rise: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Two matrices for each age A from 0, whose products add up to the state after A years.
 
-    The first table (..., age, row, AWENH) is for a unit state at the start, and the second
-    (..., age, row, AWEN) for litter that rises as i/A of a unit in year i.
+    The first (..., AWENH, AWENH) is for the state at the start. The second (..., AWENH, AWEN) is
+    for the last year's litter, when year i had rise[i] / rise[A] of it.
     """
-    count = rows.shape[-2]
-    kept, leap = np.broadcast_to(rows, (*carry.shape[:-2], count, 5)), carry
-    while kept.shape[-2] < (oldest + 1) * count:  # doubles the ages covered
-        missing = (oldest + 1) * count - kept.shape[-2]
-        kept, leap = np.concatenate([kept, kept[..., :missing, :] @ leap], axis=-2), leap @ leap
-    by_age = (*carry.shape[:-2], oldest + 1, count, -1)
-    pulses = (kept @ gain).reshape(by_age)
-    # Litter that fell j years before the end has the weight (A - j) / A: a sum of sums.
-    ramp = np.zeros_like(pulses)
-    ramp[..., 1:, :, :] = pulses.cumsum(axis=-3).cumsum(axis=-3)[..., :-1, :, :]
-    ramp[..., 1:, :, :] /= np.arange(1, oldest + 1)[:, None, None]
-    return kept.reshape(by_age), ramp
+    kept, added = np.broadcast_to(np.eye(5), soil.carry.shape), np.zeros_like(soil.gain)
+    yield kept, added
+    for litter in rise[1:]:
+        kept, added = soil.carry @ kept, soil.carry @ added + litter * soil.gain
+        yield kept, added / litter

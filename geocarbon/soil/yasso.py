@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from geocarbon.errors import InputError
 from geocarbon.grid import Floats
@@ -155,18 +154,23 @@ def rate_matrix(parameters: Floats, levels: Floats, rain_mm: Floats, diameter_cm
 
 
 def step_matrices(rates: Floats, years: ArrayLike = 1) -> tuple[Floats, Floats]:
-    """`carry` and `gain`, such that the next state is carry @ state + gain @ yearly litter."""
-    time = np.asarray(years, float)[..., None, None]
-    scaled = rates * time
-    # One exponential holds both, and needs no inverse: without rain there is none.
-    block = np.zeros((*scaled.shape[:-2], 10, 10))
-    block[..., :5, :5] = scaled
-    block[..., :5, 5:] = np.eye(5)
-    known = np.isfinite(block).all(axis=(-2, -1))
-    both = np.full_like(block, np.nan)
-    if known.any():
-        both[known] = expm(block[known])
-    return both[..., :5, :5], both[..., :5, 5:] * time
+    """`carry` and `gain`, such that the next state is carry @ state + gain @ yearly litter.
+
+    They are exp(M t) and its integral, from a series for a short time that is then doubled. That
+    needs no inverse (without rain there is none), and unlike SciPy's it is one array operation
+    for the bootstrap's thousands of matrices.
+    """
+    time, one = np.asarray(years, float)[..., None, None], np.eye(5)
+    norms = np.abs(rates * time).sum(axis=-2)
+    doublings = int(np.ceil(np.log2(4 * norms.max(initial=0.25, where=np.isfinite(norms)))))
+    short = rates * time / 2.0**doublings
+    mean = one
+    for term in range(12, 1, -1):
+        mean = one + short @ mean / term
+    growth = short @ mean  # exp less one, which keeps the digits of slow pools
+    for _ in range(doublings):
+        mean, growth = mean + mean @ growth / 2, 2 * growth + growth @ growth
+    return one + growth, mean * time
 
 
 def steady_matrix(rates: Floats) -> Floats:

@@ -51,7 +51,16 @@ def models(seed=0, strata=1):
     )
     correlation = np.kron([[1, 0.7], [0.7, 1]], 0.7 * np.eye(4) + 0.3)
     scale = np.tile([0.2, 0.15, 1.2, 1.0], (strata, 2, 1))
-    residuals = Residuals(scale, np.array([1.0, 1, 0, 0]), correlation, 116, 20, (0.3, 0.3))
+    residuals = Residuals(
+        scale,
+        np.array([1.0, 1, 0, 0]),
+        correlation,
+        116,
+        20,
+        (0.3, 0.3),
+        np.zeros(2),
+        np.zeros((2, 2)),
+    )
     names = tuple("ab"[:strata]) if strata > 1 else ("",)
     return ModelSet(names, parts, YEARS, CELL_M2, residuals=residuals)
 
@@ -74,7 +83,7 @@ def _stand_weights(cells, stands, rng):
     return weights, seeds.query(centres)[1]
 
 
-def problem(cells=60, stands=6, *, species=None, zones=1, strata=1, felled=0.07, seed=0):
+def problem(cells=60, stands=6, *, species=None, zones=1, strata=1, felled=0.09, seed=0):
     """Stands of all ages: some felled and replanted, some thinned, most left to grow."""
     rng = np.random.default_rng(seed)
     species = species or species_set("nordic")

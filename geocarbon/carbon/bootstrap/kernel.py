@@ -27,7 +27,7 @@ from geocarbon.carbon.bootstrap.layout import Cells, Members, Rules, Soil, Trees
 from geocarbon.carbon.cells import BASE_MORTALITY, REPLACED_AGES
 from geocarbon.carbon.harvest import INVERSE_STEPS, STEM_LEFT_SHARE
 from geocarbon.carbon.litter import AFTER, BEFORE, CUT, FIRST, SECOND
-from geocarbon.carbon.old_soil import DYING, STANDING
+from geocarbon.carbon.old_soil import DYING, SPIN_UPS, STANDING
 from geocarbon.compiled import kernel
 from geocarbon.grid import Floats
 from geocarbon.inventory import D_FLOOR_CM, H_FLOOR_M
@@ -35,6 +35,7 @@ from geocarbon.trees.growth import MOST_INCREMENT_CM, STEMS_RANGE
 from geocarbon.trees.species import BELOW_GROUND, COMPONENTS, STEM_WOOD
 
 PARTS = len(COMPONENTS)
+MANAGED = SPIN_UPS.index("managed")
 DIAMETER, DOMINANT_HEIGHT, BIOMASS, MEAN_HEIGHT = range(4)
 # Adding and taking away this rounds to a multiple of 2^-36. Sums of such numbers are exact, so
 # they do not depend on the order of the cells or on where the chunks end.
@@ -45,9 +46,11 @@ class Work(NamedTuple):
     """Scratch space, lanes last."""
 
     knots: Floats  # (knot, component): dry Mg/ha
-    inputs: Floats  # (knot, state, diameter, AWEN): Mg C/ha
+    inputs: Floats  # (state, diameter, AWEN): the first survey's, in Mg C/ha
+    rows: Floats  # (2, AWENH): a row of a table, last year's and this year's
     kept: Floats  # (age, diameter, part, AWENH) and
-    ramp: Floats  # (age, diameter, part, AWEN): see `age_tables`
+    ramp: Floats  # (spin-up, age, diameter, part, AWEN): `Soil.loss` times those of `spun_up`
+    rises: Floats  # (spin-up, age), without lanes
     amounts: Floats
 
 
@@ -124,7 +127,7 @@ def _run_cell(cells: Cells, trees: Trees, soil: Soil, rules: Rules, at: Here, wo
     store(work.amounts, (results.REMOVED,), removed)
     store(work.amounts, (results.CONFIRMED,), removed * int(cells.mapped[at.cell]))
     _new_soil(cells, soil, at, disturbed, any_disturbed, mortality, work)
-    _old_soil(cells, soil, at, age, rules.spin_up, work)
+    _old_soil(cells, soil, at, age, disturbed, rules.spin_up, work)
 
 
 @inlined
@@ -314,8 +317,9 @@ def _new_soil(
                     stock = load(work.knots, (knot, part))
                     shed += stock * soil.inputs[(*kind, 0, size, pool, part)]
                     dying += stock * soil.inputs[(*kind, 1, size, pool, part)]
-                store(work.inputs, (knot, 0, size, pool), shed)
-                store(work.inputs, (knot, 1, size, pool), dying)
+                if knot == FIRST:
+                    store(work.inputs, (0, size, pool), shed)
+                    store(work.inputs, (1, size, pool), dying)
                 if knot != CUT:
                     dying *= mortality
                 left = load(soil.left, (at.block, 0, knot, size, 0, pool))
@@ -333,9 +337,13 @@ def _new_soil(
 
 
 @inlined
-def _old_soil(cells: Cells, soil: Soil, at: Here, age: Lanes, chosen: int, work: Work) -> None:
+def _old_soil(
+    cells: Cells, soil: Soil, at: Here, age: Lanes, disturbed: Lanes, chosen: int, work: Work
+) -> None:
     """The old soil's change under each spin-up."""
     for spin_up in range(2):
+        if spin_up == MANAGED and cells.age[at.cell] >= 0:
+            age = where_above(disturbed, 0.0, age, cells.age[at.cell])
         row = at.block, spin_up, cells.soil_class[at.cell]
         mortality = load(soil.mortality, row)
         litter = humus = lanes(0.0)
@@ -347,10 +355,10 @@ def _old_soil(cells: Cells, soil: Soil, at: Here, age: Lanes, chosen: int, work:
                     of_litter += start * load(work.kept, (years, size, 0, pool))
                     of_humus += start * load(work.kept, (years, size, 1, pool))
                 for pool in range(4):
-                    falling = load(work.inputs, (FIRST, 1, size, pool)) * mortality
-                    falling += load(work.inputs, (FIRST, 0, size, pool))
-                    of_litter += falling * load(work.ramp, (years, size, 0, pool))
-                    of_humus += falling * load(work.ramp, (years, size, 1, pool))
+                    falling = load(work.inputs, (1, size, pool)) * mortality
+                    falling += load(work.inputs, (0, size, pool))
+                    of_litter += falling * load(work.ramp, (spin_up, years, size, 0, pool))
+                    of_humus += falling * load(work.ramp, (spin_up, years, size, 1, pool))
             litter = where_above(years, age, litter, of_litter)
             humus = where_above(years, age, humus, of_humus)
         if spin_up == chosen:
@@ -368,25 +376,33 @@ def _fill_age_tables(soil: Soil, block: int, work: Work) -> None:
                 store(work.kept, (0, size, part, pool), load(soil.loss, (block, size, part, pool)))
             for age in range(1, len(work.kept)):
                 for pool in range(5):
-                    row = _times_column(work.kept, (age - 1, size, part), soil.carry, block, pool)
-                    store(work.kept, (age, size, part, pool), row)
-            for pool in range(4):
-                pulses = ramp = lanes(0.0)
-                for age in range(1, len(work.kept)):
-                    pulses += _times_column(
-                        work.kept, (age - 1, size, part), soil.gain, block, pool
+                    row = _times_column(
+                        work.kept, (age - 1, size, part), soil.carry, (block, size), pool
                     )
-                    ramp += pulses
-                    store(work.ramp, (age, size, part, pool), ramp * (1 / age))
+                    store(work.kept, (age, size, part, pool), row)
+            for spin_up in range(2):
+                _fill_ramp(soil, (block, size), part, spin_up, work)
 
 
 @inlined
-def _times_column(
-    kept: Floats, row: tuple[int, int, int], matrix: Floats, block: int, column: int
-) -> Lanes:
+def _fill_ramp(soil: Soil, matrix: tuple[int, int], part: int, spin_up: int, work: Work) -> None:
+    for pool in range(5):
+        store(work.rows, (0, pool), 0.0)
+    for age in range(1, len(work.kept)):
+        rise, now = work.rises[spin_up, age], age % 2
+        for pool in range(5):
+            earlier = _times_column(work.rows, (1 - now,), soil.carry, matrix, pool)
+            store(work.rows, (now, pool), earlier + load(soil.loss, (*matrix, part, pool)) * rise)
+        for pool in range(4):
+            ramp = _times_column(work.rows, (now,), soil.gain, matrix, pool) * (1 / rise)
+            store(work.ramp, (spin_up, age, matrix[1], part, pool), ramp)
+
+
+@inlined
+def _times_column(rows: Floats, row: tuple, matrices: Floats, matrix: tuple, column: int) -> Lanes:
     value = lanes(0.0)
     for pool in range(5):
-        value += load(kept, (*row, pool)) * load(matrix, (block, row[1], pool, column))
+        value += load(rows, (*row, pool)) * load(matrices, (*matrix, pool, column))
     return value
 
 

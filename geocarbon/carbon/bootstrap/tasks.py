@@ -11,11 +11,11 @@ from geocarbon.carbon.bootstrap import layout
 from geocarbon.carbon.bootstrap.kernel import Spread, Work, run_draws
 from geocarbon.carbon.bootstrap.lanes import LANES
 from geocarbon.carbon.bootstrap.layout import aligned, in_blocks
-from geocarbon.carbon.cells import REPLACED_AGES, Sites, groups
+from geocarbon.carbon.cells import Sites, groups, oldest_age
 from geocarbon.carbon.draws import widest
 from geocarbon.carbon.harvest import step_if_disturbed
 from geocarbon.carbon.litter import KNOTS, Litter, knot_weights
-from geocarbon.carbon.old_soil import SpinUps
+from geocarbon.carbon.old_soil import SPIN_UPS, SpinUps, rises
 from geocarbon.carbon.results import AMOUNTS
 from geocarbon.grid import Array, Floats, Ints
 from geocarbon.inventory import ModelSet
@@ -72,13 +72,15 @@ def zone_soils(litter: Litter, soil: Responses, starts: SpinUps) -> list[layout.
 def run_task(task: Task, job: Job) -> tuple[Floats, Array]:
     """The sums (unit, block, amount, lane), and each cell's standard errors (result, cell)."""
     cells, soil = _cells(task.chunk, job), _soil(task.chunk, job)
-    ages = cells.height.shape[1] if job.soils else 1
+    ages = oldest_age(task.chunk.sites) + 1 if job.soils else 1
     sizes = soil.start.shape[3]
     work = Work(
         knots=aligned((len(KNOTS), len(COMPONENTS), LANES)),
-        inputs=aligned((len(KNOTS), 2, sizes, 4, LANES)),
+        inputs=aligned((2, sizes, 4, LANES)),
+        rows=aligned((2, 5, LANES)),
         kept=aligned((ages, sizes, 2, 5, LANES)),
-        ramp=aligned((ages, sizes, 2, 4, LANES)),
+        rises=rises(ages - 1),
+        ramp=aligned((len(SPIN_UPS), ages, sizes, 2, 4, LANES)),
         amounts=aligned((len(AMOUNTS), LANES)),
     )
     shares = task.shares
@@ -146,7 +148,7 @@ def _curves(sites: Sites, job: Job) -> tuple[Ints, Floats, Floats, Floats]:
     curve = np.zeros(len(sites.age), np.int64)
     if not job.soils:
         return curve, np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((1, 1))
-    ages = np.arange(max(sites.age.max(), REPLACED_AGES[1]) + job.rules.years + 1.0)
+    ages = np.arange(oldest_age(sites) + job.rules.years + 1.0)
     height, half_year, increment = [], [], []
     for species, cells in groups(sites.species):
         site_index, row = np.unique(sites.site_index[cells], return_inverse=True)
