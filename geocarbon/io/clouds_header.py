@@ -11,6 +11,7 @@ from pyproj import CRS
 
 from geocarbon import notes
 from geocarbon.errors import InputError, listed
+from geocarbon.grid import Array
 from geocarbon.io.crs import (
     Bounds,
     crs_name,
@@ -23,10 +24,11 @@ from geocarbon.io.crs import (
 from geocarbon.io.files import PathLike
 from geocarbon.io.las_blocks import BlockReader, spread
 from geocarbon.io.las_crs import Declared, declared, height_unit_m, parse_z_unit
-from geocarbon.io.las_file import DamagedTile, Triple, opened, read_las_file
+from geocarbon.io.las_file import DamagedTile, LasFile, Triple, opened, read_las_file
 
 GIVE_CRS = "with --crs, or crs in the project file"
 _MOST_LISTED = 50
+_WIDEST_TILE = 100_000
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,8 @@ def read_header(path: PathLike, *, crs: object = None, z_unit: str | None = None
         used = _crs_to_use(stated, given, bounds)
         if file.point_count:
             _check_coordinates(path, used, bounds, file.scales[0])
-        xy_unit_m = stated.xy_unit_m or 1.0 if used is None else unit_m(used)
-        xy_unit = None if used and used.is_geographic else xy_unit_m
-        z_unit_m = _z_unit_to_use(stated, given, z_unit, xy_unit)
+        xy_unit_m = _xy_unit_to_use(stated, used)
+        z_unit_m = _z_unit_to_use(stated, given, z_unit, xy_unit_m)
     return TileHeader(
         path=path,
         size=file.size,
@@ -75,7 +76,7 @@ def read_header(path: PathLike, *, crs: object = None, z_unit: str | None = None
         scales=file.scales,
         offsets=file.offsets,
         crs=used,
-        xy_unit_m=xy_unit,
+        xy_unit_m=xy_unit_m,
         z_unit_m=z_unit_m,
         notes=tuple(remarks),
     )
@@ -136,20 +137,25 @@ def tile_names(headers: Sequence[TileHeader]) -> str:
 def _believable_bounds(reader: BlockReader) -> Bounds:
     """The header's bounds, or an estimate where a few points show them to be grossly wrong."""
     file = reader.file
-    west, south, east, north = bounds = (*file.low[:2], *file.high[:2])
+    west, south, east, north = claimed = (*file.low[:2], *file.high[:2])
     if not reader.blocks:
         return 0.0, 0.0, 0.0, 0.0
-    points = reader.first_points(spread(reader.blocks, 4))
-    x, y = (points[name] * file.scales[i] + file.offsets[i] for i, name in enumerate("XY"))
-    slack = 0.01 * max(east - west, north - south) + 2 * max(file.scales[:2])
-    inside = (x >= west - slack) & (x <= east + slack) & (y >= south - slack) & (y <= north + slack)
+    found = _extent(file, [reader.first_points(spread(reader.blocks, 4))])
+    span = max(east - west, north - south)
+    overhang = max(west - found[0], south - found[1], found[2] - east, found[3] - north)
+    holds = all(map(math.isfinite, claimed)) and overhang <= 0.01 * span + 2 * max(file.scales[:2])
     # Some writers start their minima or maxima at zero and never update them.
-    reach_zero = 0 in bounds and max(east - west, north - south) > 1e5
-    if all(map(math.isfinite, bounds)) and inside.all() and not reach_zero:
-        return bounds
+    if holds and 0 not in claimed and span < _WIDEST_TILE:
+        return claimed
+    samples = [reader.read([block]) for block in spread(reader.blocks, 4)]
+    found = _extent(file, [reader.first_points(reader.blocks), *samples])
+    if holds and span <= 4 * max(found[2] - found[0], found[3] - found[1]):
+        return claimed
     notes.warn("The extent in the header is wrong. The points' own positions are used.")
-    samples = [reader.first_points(reader.blocks)]
-    samples += [reader.read([block]) for block in spread(reader.blocks, 4)]
+    return found
+
+
+def _extent(file: LasFile, samples: list[Array]) -> Bounds:
     x, y = (
         np.concatenate([points[name] for points in samples]) * file.scales[i] + file.offsets[i]
         for i, name in enumerate("XY")
@@ -206,6 +212,12 @@ def _check_coordinates(path: Path, crs: CRS | None, bounds: Bounds, scale: float
         )
 
 
+def _xy_unit_to_use(stated: Declared, crs: CRS | None) -> float | None:
+    if crs is None:
+        return stated.xy_unit_m or 1.0
+    return None if crs.is_geographic else unit_m(crs)
+
+
 def _z_unit_to_use(
     stated: Declared, given: CRS | None, z_unit: str | None, xy_unit_m: float | None
 ) -> float:
@@ -219,8 +231,8 @@ def _z_unit_to_use(
         return chosen
     if stated.z_unit_m:
         return stated.z_unit_m
-    applies = given is not None and (stated.crs is None or same_crs(stated.crs, given))
-    if applies and given is not None and (unit := height_unit_m(given)):
+    unit = height_unit_m(given) if given else None
+    if unit and (stated.crs is None or same_crs(stated.crs, given)):
         return unit
     if xy_unit_m != 1:
         notes.assume(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from pyproj import CRS
+from pyproj.aoi import AreaOfUse
 
 from geocarbon import notes
 from geocarbon.errors import InputError
@@ -98,14 +99,9 @@ def _note_no_crs(headers: list[TileHeader]) -> None:
 
 def _check_position(crs: CRS, headers: list[TileHeader]) -> None:
     """A position far from where a CRS is meant for betrays the wrong CRS or the wrong unit."""
-    area = crs.area_of_use
-    if area is None and (code := crs.to_json_dict().get("id", {})).get("authority") == "EPSG":
-        try:
-            area = parse_crs(code["code"]).area_of_use
-        except InputError:
-            return
     if not crs.is_projected:
         return
+    area = _area_of_use(crs)
     for header in (headers[0], headers[-1]):
         try:
             lon, lat = centre_degrees(crs, header.bounds)
@@ -122,6 +118,17 @@ def _check_position(crs: CRS, headers: list[TileHeader]) -> None:
                 "probably wrong, and with them all areas: check the tile against a map."
             )
             return
+
+
+def _area_of_use(crs: CRS) -> AreaOfUse | None:
+    """The older form of WKT leaves the area out, but may give a code to look it up by."""
+    code = crs.to_json_dict().get("id", {})
+    if crs.area_of_use or code.get("authority") != "EPSG":
+        return crs.area_of_use
+    try:
+        return parse_crs(code["code"]).area_of_use
+    except InputError:
+        return None
 
 
 def _note_conversion(own: CRS, working: CRS, headers: list[TileHeader]) -> None:

@@ -92,7 +92,7 @@ def _probe_points(crs: CRS) -> tuple[Floats, Floats]:
     else:
         values = crs.coordinate_operation.params if crs.coordinate_operation else []
         x, y = (
-            sum(value.value for value in values if word in value.name.casefold())
+            sum(float(value.value) for value in values if word in value.name.casefold())
             for word in ("easting", "northing")
         )
     return x + np.array([0, 3e4, 0]), y + np.array([0, 0, 3e4])

@@ -24,7 +24,7 @@ _TIME_AT = (None, 20, None, 20, 20, 20, 22, 22, 22, 22, 22)
 _WANTED_OWNERS = ("LASF_Projection", "liblas", LASZIP_RECORD[0])
 _MAX_RECORD_BYTES = 1 << 20
 _MAX_RECORDS = 10_000
-_MAX_COORDINATE = 1e15
+_MAX_COORDINATE = 1e10
 
 
 class DamagedTile(InputError):

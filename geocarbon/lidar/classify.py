@@ -13,20 +13,23 @@ import numpy as np
 
 from geocarbon.grid import Bools, Floats
 from geocarbon.lidar.classify_kernels import (
+    count_company,
     fit_planes,
-    has_company,
     lowest_above,
     lowest_points,
     near_ground,
 )
 
-# The reaches of all steps (5 + 8 + 16 + 16 + 8 + 8 + 4 + 4 + 2), and the side of a seed's cell.
-BUFFER_M = 80.0
+# The reaches of all steps (5 + 8 + 8 + 16 + 16 + 8 + 8 + 4 + 4 + 2), and the side of a seed's cell.
+BUFFER_M = 88.0
 
 _SEED_CELL_M = 8
 _MAX_WINDOW_M = 1024
-# A seed needs two other returns within 5 m at about its level, which a bird or a pit lacks.
-_COMPANY = (5, 2, 0.4, 0.12)
+# A seed needs company: other returns within 5 m at about its level, which a bird or a pit lacks.
+_FEW_COMPANIONS = 2
+# False echoes also come in small clusters, so a seed in a deep hollow needs more.
+_MANY_COMPANIONS = 15
+_HOLLOW_M = 2.5
 # Tolerances: metres, plus metres for each metre to the ground found so far.
 _ABOVE_NEXT_SEED = (0.5, 1.0)
 _SEED_ABOVE_PLANE = (0.5, 0.15)
@@ -89,22 +92,34 @@ def _classify_window(x: Floats, y: Floats, z: Floats) -> Bools:
 
 def _seeds(lowest: Floats) -> Floats:
     """The lowest return of each large cell, unless it is a stray or stands on a canopy."""
-    seeds = _lowest_in_cells(_only(lowest, has_company(lowest, *_COMPANY)), _SEED_CELL_M)
-    seeds = _only(seeds, ~_towers_over_neighbour(seeds))
+    company = count_company(lowest, _MANY_COMPANIONS)
+    seeds = _lowest_in_cells(_only(lowest, company >= _FEW_COMPANIONS), _SEED_CELL_M)
+    column, row = np.moveaxis(np.nan_to_num(seeds[..., :2]).astype(np.int64), 2, 0)
+    seeds = _only(seeds, ~_in_hollow(seeds) | (company[row, column] >= _MANY_COMPANIONS))
+    distance, rise = _neighbours(seeds)
+    seeds = _only(seeds, ~(-rise > _tolerance(_ABOVE_NEXT_SEED, distance)).any(axis=0))
     planes, gaps = fit_planes(
         seeds, _level_planes(seeds), seeds, float(_SEED_CELL_M), True, _NO_TRUST
     )
     return _only(seeds, seeds[..., 2] - planes[..., 2] <= _tolerance(_SEED_ABOVE_PLANE, gaps))
 
 
-def _towers_over_neighbour(seeds: Floats) -> Bools:
+def _neighbours(seeds: Floats) -> tuple[Floats, Floats]:
+    """The distance and the rise to the eight seeds around each; the last is opposite the first."""
     rows, columns, _ = seeds.shape
     padded = np.pad(seeds, ((1, 1), (1, 1), (0, 0)), constant_values=np.nan)
-    towers = np.zeros((rows, columns), np.bool_)
-    for row, column in np.ndindex(3, 3):
-        dx, dy, dz = np.moveaxis(seeds - padded[row : row + rows, column : column + columns], 2, 0)
-        towers |= dz > _tolerance(_ABOVE_NEXT_SEED, np.hypot(dx, dy))
-    return towers
+    around = [
+        padded[r : r + rows, c : c + columns] for r, c in np.ndindex(3, 3) if (r, c) != (1, 1)
+    ]
+    dx, dy, dz = np.moveaxis(np.array(around) - seeds, 3, 0)
+    return np.hypot(dx, dy), dz
+
+
+def _in_hollow(seeds: Floats) -> Bools:
+    """Whether a seed lies far below most of the lines that join opposite neighbours."""
+    distance, rise = _neighbours(seeds)
+    depth = (rise * distance[::-1] + rise[::-1] * distance) / (distance + distance[::-1])
+    return (depth > _HOLLOW_M).sum(axis=0) > np.isfinite(depth).sum(axis=0) / 2
 
 
 def _first_planes(lowest: Floats, seeds: Floats) -> Floats:

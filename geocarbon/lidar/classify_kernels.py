@@ -7,8 +7,9 @@ A grid of planes has five values a cell: a point x, y, z and the rise per metre 
 import numpy as np
 
 from geocarbon.compiled import kernel
-from geocarbon.grid import Bools, Floats
+from geocarbon.grid import Bools, Floats, Ints
 
+_COMPANY_M, _SAME_LEVEL_M, _SAME_LEVEL_SLOPE = 5, 0.4, 0.12
 _REACH_CELLS = 2
 # Added to squared distances, in cells, so that no point's weight is infinite.
 _SOFTENING = 0.05
@@ -31,28 +32,28 @@ def lowest_points(x: Floats, y: Floats, z: Floats, rows: int, columns: int) -> F
 
 
 @kernel
-def has_company(lowest: Floats, reach: int, needed: int, step: float, slope: float) -> Bools:
-    """Whether `needed` others within `reach` cells lie at a point's level, give or take a cone."""
+def count_company(lowest: Floats, enough: int) -> Ints:
+    """How many others near a point lie at about its level. Counting may stop at `enough`."""
     rows, columns, _ = lowest.shape
-    found = np.zeros((rows, columns), np.bool_)
+    company = np.zeros((rows, columns), np.int64)
     for row in range(rows):
         for column in range(columns):
             if np.isnan(lowest[row, column, 2]):
                 continue
             count = -1  # A point finds itself.
-            for k in range(2 * reach + 1):
+            for k in range(2 * _COMPANY_M + 1):
                 r = row + (k + 1) // 2 * (1 if k % 2 else -1)  # Nearest rows first.
                 if not 0 <= r < rows:
                     continue
-                for c in range(max(column - reach, 0), min(column + reach + 1, columns)):
+                for c in range(max(column - _COMPANY_M, 0), min(column + _COMPANY_M + 1, columns)):
                     dx = lowest[r, c, 0] - lowest[row, column, 0]
                     dy = lowest[r, c, 1] - lowest[row, column, 1]
-                    excess = abs(lowest[r, c, 2] - lowest[row, column, 2]) - step
-                    count += excess * abs(excess) <= slope * slope * (dx * dx + dy * dy)
-                if count >= needed:
-                    found[row, column] = True
+                    excess = abs(lowest[r, c, 2] - lowest[row, column, 2]) - _SAME_LEVEL_M
+                    count += excess * abs(excess) <= _SAME_LEVEL_SLOPE**2 * (dx * dx + dy * dy)
+                if count >= enough:
                     break
-    return found
+            company[row, column] = count
+    return company
 
 
 @kernel

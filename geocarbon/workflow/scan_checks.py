@@ -94,10 +94,14 @@ def _names(samples: Sequence[TileSample]) -> str:
     return tile_names([sample.header for sample in samples])
 
 
+def _about(density: float) -> str:
+    return f"about {density:.2f}" if density >= 0.01 else "under 0.01"
+
+
 def _check_density(facts: SurveyFacts) -> None:
     if facts.pulse_density < SPARSE_PULSES_M2:
         notes.warn(
-            f"{facts.name} is too sparse for sound metrics: about {facts.pulse_density:.2g} "
+            f"{facts.name} is too sparse for sound metrics: {_about(facts.pulse_density)} "
             f"pulses/m2, where {SPARSE_PULSES_M2} are needed. Check that these are the full tiles, "
             "not a thinned preview, and that their coordinate system and unit are right."
         )

@@ -187,7 +187,7 @@ def _sample(header: TileHeader, crs: CRS | None, blocks: int) -> TileSample:
 
 
 def _hull_area(x: Array, y: Array) -> float:
-    return float(shapely.linestrings([*x, x[0]], [*y, y[0]]).convex_hull.area)
+    return float(shapely.linestrings(np.append(x, x[0]), np.append(y, y[0])).convex_hull.area)
 
 
 def _lowest_and_highest(x: Array, y: Array, z: Array) -> tuple[Array, Array]:

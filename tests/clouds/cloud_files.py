@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import laspy
 import numpy as np
 from laspy.vlrs.vlrlist import VLRList
-from pyproj import CRS
+from pyproj import CRS, Transformer
 
 from geocarbon.io.clouds import read_chunks, read_headers, working_crs
 
 EAST, NORTH = 600_000, 6_650_000
+FOOT, US_FOOT = 0.3048, 1200 / 3937
 UTM32 = CRS(25832)
 
 
@@ -34,6 +35,15 @@ def forest(count=2000, side=30, seed=0, east=EAST, north=NORTH, day="2016-07-01"
         "classification": np.where(number == 1, 1, 2),
         "gps_time": gps_time(day) + np.arange(count) // 2 * 1e-4,
     }
+
+
+def in_units(points, across, up):
+    return points | {"x": points["x"] / across, "y": points["y"] / across, "z": points["z"] / up}
+
+
+def projected(points, crs):
+    x, y = Transformer.from_crs(UTM32, crs, always_xy=True).transform(points["x"], points["y"])
+    return points | {"x": x, "y": y}
 
 
 def write(path, points=None, *, crs=UTM32, point_format=1, version=None, scale=0.01, **records):

@@ -49,6 +49,18 @@ def test_birds_and_pits_are_never_ground():
     assert ground[height == 0].mean() > 0.95
 
 
+def test_a_cluster_of_false_echoes_is_not_ground_but_a_ravine_is():
+    points, height = simulated(ground_share=0.5)
+    x, y = points[:2] - points[:2].min(axis=1, keepdims=True)
+    cluster = np.flatnonzero((np.hypot(x - 18, y - 40) < 1.5) & (height == 0))
+    points[2, cluster] -= 7
+    points[2] -= np.maximum(6 - 0.6 * abs(x - 55), 0)
+    ground = classify_ground(*points)
+    assert len(cluster) > 5
+    assert not ground[cluster].any()
+    assert ground[(abs(x - 55) < 3) & (height == 0)].mean() > 0.7
+
+
 def test_a_crown_that_hides_the_ground_and_a_bird_over_a_lake_are_not_ground():
     points, height = simulated(size=(160, 80))
     x, y = points[:2] - points[:2].min(axis=1, keepdims=True)

@@ -4,7 +4,7 @@ from datetime import date
 import laspy
 import numpy as np
 import pytest
-from clouds.cloud_files import EAST, NORTH, UTM32, forest, patch, read, write, xyz
+from clouds.cloud_files import EAST, NORTH, UTM32, forest, patch, projected, read, write, xyz
 from numpy.testing import assert_allclose, assert_array_equal
 
 from geocarbon.errors import InputError
@@ -77,6 +77,19 @@ def test_wrong_bounds_are_replaced_and_lose_no_point(tmp_path, noted, suffix, cl
     assert tile.header.bounds == pytest.approx((EAST, NORTH, EAST + 30, NORTH + 30), abs=0.2)
     assert_allclose(tile.xyz, xyz(forest()), rtol=0, atol=1e-6)
     assert "extent in the header is wrong" in noted()
+
+
+def test_bounds_may_truly_start_at_zero(tmp_path, noted):
+    header = read_headers([write(tmp_path / "a.laz", forest(20_000, east=0, north=0), crs=None)])[
+        0
+    ][0]
+    assert header.bounds == pytest.approx((0, 0, 30, 30), abs=0.02)
+    assert not noted()
+
+
+def test_bounds_from_zero_do_not_mislead_the_choice_of_a_utm_zone(tmp_path):
+    path = write(tmp_path / "a.laz", projected(forest(), 4326), crs=4326, scale=(1e-7, 1e-7, 0.01))
+    assert read(patch(path, 179, "<4d", 11, 0, 60, 0)).crs.to_epsg() == 32632
 
 
 def test_a_version_1_4_file_may_fill_only_the_old_count(tmp_path):

@@ -3,7 +3,7 @@
 import laspy
 import numpy as np
 import pytest
-from clouds.cloud_files import read
+from clouds.cloud_files import FOOT, US_FOOT, read
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS
 
@@ -12,7 +12,6 @@ from geocarbon.io.crs import same_crs
 from geocarbon.io.las_file import read_las_file
 from geocarbon.io.las_geokeys import DIRECTORY, NUMBERS, TEXTS, GeoKeys
 
-FOOT, US_FOOT = 0.3048, 1200 / 3937
 OLD_LAZ = "pdal/simple-laszip-compressor-version-1.2r0.laz"
 NO_CRS = "no coordinate system is named"
 # The working system, the metres in a unit across and up, and what the user must be told.

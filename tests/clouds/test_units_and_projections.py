@@ -1,27 +1,29 @@
 import numpy as np
 import pytest
-from clouds.cloud_files import EAST, NORTH, UTM32, forest, read, write, xyz
+from clouds.cloud_files import (
+    EAST,
+    FOOT,
+    NORTH,
+    US_FOOT,
+    UTM32,
+    forest,
+    in_units,
+    projected,
+    read,
+    write,
+    xyz,
+)
 from numpy.testing import assert_allclose
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
 from geocarbon.errors import InputError
 from geocarbon.io.clouds import bounds_in, read_chunks, read_header, read_headers, working_crs
 from geocarbon.io.crs import same_crs
 
-FOOT, US_FOOT = 0.3048, 1200 / 3937
 NEW_MEXICO = forest(east=500_000, north=440_000)
 NEW_MEXICO_FEET = CRS(2903).to_wkt("WKT1_GDAL")
 UTM32_KEYS = {1024: 1, 2048: 4258, 3072: 32767, 3074: 32767, 3075: 1, 3076: 9001}
 UTM32_KEYS |= {3080: 9.0, 3081: 0.0, 3082: 500_000.0, 3083: 0.0, 3092: 0.9996}
-
-
-def in_units(points, across, up):
-    return points | {"x": points["x"] / across, "y": points["y"] / across, "z": points["z"] / up}
-
-
-def projected(points, crs):
-    x, y = Transformer.from_crs(UTM32, crs, always_xy=True).transform(points["x"], points["y"])
-    return points | {"x": x, "y": y}
 
 
 @pytest.mark.parametrize(
