@@ -1,6 +1,6 @@
 """How often the 95 % intervals hold the true living carbon change of simulated forests.
 
-Run: python benchmarks/honesty.py [--campaigns 100] [--calibrate] [--within-stand 0.5]
+Run: python benchmarks/honesty.py [--campaigns 100] [--calibrate] [--default-correlation]
 
 Each campaign is a new forest of about 84 stands on 84 ha, with 108 remeasured plots. As many
 forests again stand unchanged between their two scans, which differ in density and scanner.
@@ -18,9 +18,9 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
-from inventory.simulated_study import GRID, coverage, stands_and_areas, study
+from inventory.simulated_study import DESIGN, coverage, stands_and_areas, study
 
-from geocarbon.simulate.campaign import REGIONS, Design
+from geocarbon.simulate.campaign import REGIONS
 
 
 def main():
@@ -28,12 +28,16 @@ def main():
     parser.add_argument("--campaigns", type=int, default=100)
     parser.add_argument("--forest", choices=REGIONS, default="boreal")
     parser.add_argument("--calibrate", action="store_true", help="as under [model]")
-    parser.add_argument("--within-stand", type=float, help="as under [uncertainty]")
+    parser.add_argument(
+        "--default-correlation", action="store_true", help="as if no plots shared a stand"
+    )
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
 
-    design = Design(REGIONS[options.forest], side_m=60 * GRID.cell, stand_ha=1.0)
-    run = partial(study, calibrate=options.calibrate, within_stand=options.within_stand)
+    design = replace(DESIGN, region=REGIONS[options.forest])
+    run = partial(
+        study, calibrate=options.calibrate, default_correlation=options.default_correlation
+    )
     seeds = range(1, options.campaigns + 1)
     with ProcessPoolExecutor(options.workers) as pool:
         report_managed(pd.concat(pool.map(partial(run, design), seeds)))

@@ -132,11 +132,11 @@ def _common_shares(
     elif residuals.within_stand:
         source, (stock, change) = "plots", residuals.within_stand
     else:
-        source, stock, change = "default", DEFAULT_WITHIN_STAND, DEFAULT_WITHIN_STAND
+        source, (stock, change) = "default", DEFAULT_WITHIN_STAND
         notes.assume(
             "Too few stands hold several plots to tell how alike the models' errors are within a "
-            f"stand. A correlation of {DEFAULT_WITHIN_STAND} is used in the full standard errors; "
-            "set `within_stand` under [uncertainty] to change it."
+            f"stand. The full standard errors use a correlation of {stock} for stocks and {change} "
+            "for changes; set `within_stand` under [uncertainty] to use another."
         )
     if surveys == 2 and residuals.remeasured_plots < FEWEST_PAIRS:
         notes.assume(
@@ -144,6 +144,7 @@ def _common_shares(
             "in the two are taken as unrelated. The full standard errors of change are then "
             "likely too large."
         )
+        change = stock  # the difference of two unrelated errors is as alike as each of them
     count = len(RESIDUAL_ORDER)
     facts = {
         "within_stand_source": source,

@@ -29,8 +29,8 @@ def filled_heights(d_cm: Floats, h_m: Floats, species: Ints, plot: Ints) -> Floa
     for kind in np.unique(species[~rare]):
         own = species == kind
         curve[own] = _curve(d_cm[own], h_m[own], plot_d[own], measured[own])
-    level = _plot_levels(h_m[measured] / curve[measured] - 1, plot[measured], plot.max() + 1)
-    return np.where(measured, h_m, np.maximum(curve * (1 + level[plot]), BREAST_HEIGHT_M))
+    level = _calibration(h_m / curve - 1, np.log(curve), plot)
+    return np.where(measured, h_m, np.maximum(curve * (1 + level), BREAST_HEIGHT_M))
 
 
 def _curve(d: Floats, h: Floats, plot_d: Floats, measured: Bools) -> Floats:
@@ -56,13 +56,29 @@ def _curve(d: Floats, h: Floats, plot_d: Floats, measured: Bools) -> Floats:
     return height(fits[best].x, best, slice(None))
 
 
-def _plot_levels(misses: Floats, plot: Ints, plots: int) -> Floats:
-    """Each plot's mean relative miss, shrunk to zero as far as it may be chance."""
-    count = np.bincount(plot, minlength=plots)
-    mean = np.bincount(plot, misses, plots) / np.maximum(count, 1)
-    sampled = count > 0
-    if len(misses) == sampled.sum():
-        return mean / 2  # one tree a plot cannot tell the plot's part from the tree's
-    within = np.sum((misses - mean[plot]) ** 2) / (len(misses) - sampled.sum())
-    between = max(np.mean(mean[sampled] ** 2 - within / count[sampled]), 0)
-    return mean * count * between / np.maximum(count * between + within, 1e-300)
+def _calibration(misses: Floats, size: Floats, plot: Ints) -> Floats:
+    """Each tree's expected relative miss: its plot's level, and its plot's trend with `size`."""
+    known = ~np.isnan(misses)
+    count = np.maximum(np.bincount(plot, known), 1)
+    centred = size - (np.bincount(plot, size * known) / count)[plot]
+    misses = np.nan_to_num(misses)
+    mean = np.bincount(plot, misses) / count
+    level = _shrunk_slopes(known.astype(float), misses, plot, fitted=1)
+    trend = _shrunk_slopes(centred * known, (misses - mean[plot]) * known, plot, fitted=2)
+    return level[plot] + trend[plot] * centred
+
+
+def _shrunk_slopes(x: Floats, y: Floats, plot: Ints, *, fitted: int) -> Floats:
+    """Each plot's slope of y on x through the origin, shrunk to 0 as far as it may be chance.
+
+    `fitted` is the number of values that each plot's own trees have then determined.
+    """
+    xx, xy = np.bincount(plot, x * x), np.bincount(plot, x * y)
+    sampled = xx > 1e-12
+    explained = np.sum(xy[sampled] ** 2 / xx[sampled])
+    spare = np.count_nonzero(x) - fitted * sampled.sum()
+    if spare <= 0:
+        return xy / (xx + 1)  # too few trees a plot to tell the plot's part from the tree's
+    within = max(y @ y - explained, 0) / spare
+    between = max(explained - sampled.sum() * within, 0) / max(xx.sum(), 1e-12)
+    return xy * between / np.maximum(xx * between + within, 1e-300)

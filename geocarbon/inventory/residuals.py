@@ -18,8 +18,11 @@ from geocarbon.inventory.sampling import clustered_covariance
 # Biomass leads, since every result depends on it most.
 RESIDUAL_ORDER = ("biomass", "d", "hdom", "h")
 FEWEST_PAIRS = 10
-FEWEST_SHARED_STANDS = 15
-DEFAULT_WITHIN_STAND = 0.5
+FEWEST_SHARED_STANDS = 5
+# Of a stock's residual and of a change's, rounded from simulated forests. A correlation from a few
+# stands is so noisy that the default keeps the weight of some more.
+DEFAULT_WITHIN_STAND = (0.5, 0.25)
+_DEFAULT_WEIGHT_STANDS = 10
 _POWERS = np.linspace(0, 1.25, 26)
 
 
@@ -110,11 +113,9 @@ def estimate_residuals(
 
     biomass = standard[:, :, 0]
     remeasured = int(np.isfinite(biomass).all(axis=1).sum()) if biomass.shape[1] == 2 else 0
-    level, shared = _within_stand(biomass, stand)
-    change, shared_twice = _within_stand(np.diff(biomass, axis=1), stand)
-    if shared_twice < FEWEST_SHARED_STANDS:
-        change = level
-    within = (level, change) if shared >= FEWEST_SHARED_STANDS else None
+    stock, shared = _within_stand(biomass, stand, DEFAULT_WITHIN_STAND[0])
+    change, _ = _within_stand(np.diff(biomass, axis=1), stand, DEFAULT_WITHIN_STAND[1])
+    within = (stock, change) if shared >= FEWEST_SHARED_STANDS else None
     correlation = _correlation(standard.reshape(len(standard), -1))
     return Residuals(scale, power, correlation, remeasured, shared, within, bias, bias_covariance)
 
@@ -150,11 +151,12 @@ def _correlation(standard: Floats) -> Floats:
     correlation[known.T @ known < FEWEST_PAIRS] = 0
     np.fill_diagonal(correlation, 1)
     eigenvalues, vectors = np.linalg.eigh(correlation)
-    valid = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
-    return valid / np.sqrt(np.outer(np.diag(valid), np.diag(valid)))
+    root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return root @ root.T
 
 
-def _within_stand(values: Floats, stand: Ints) -> tuple[float, int]:
+def _within_stand(values: Floats, stand: Ints, default: float) -> tuple[float, int]:
     """The correlation between plots of one stand, over the columns; and how many stands tell."""
     products = squares = 0.0
     shared = 0
@@ -167,4 +169,5 @@ def _within_stand(values: Floats, stand: Ints) -> tuple[float, int]:
         products += np.sum((total**2 - square)[several] / (count[several] - 1))
         squares += np.sum(square[several])
         shared = max(shared, int(several.sum()))
-    return (float(np.clip(products / squares, 0, 1)) if squares else 0.0), shared
+    measured = float(np.clip(products / squares, 0, 1)) if squares else default
+    return default + (measured - default) * shared / (shared + _DEFAULT_WEIGHT_STANDS), shared

@@ -36,7 +36,7 @@ class _StoredModel(_Stored):
     log: bool
     s2: NonNegativeFloat
     ranges: dict[str, tuple[float, float]] = {}
-    lowest_d1: float | None = Field(None, gt=0, le=1)
+    lowest_d1: PositiveFloat | None = None
     pairs: _StoredPairs | None = None
 
 

@@ -14,7 +14,7 @@ from geocarbon.inventory import Model, ModelSet, StratumModels
 from geocarbon.inventory.fitting import Recipe, Sample, fit
 from geocarbon.inventory.model import STANDARD_PREDICTORS
 from geocarbon.inventory.residuals import RESIDUAL_ORDER, Residuals, estimate_residuals
-from geocarbon.inventory.sampling import sampling_units
+from geocarbon.inventory.sampling import codes, sampling_units
 from geocarbon.inventory.stored import from_dict
 from geocarbon.io.files import PathLike, read_json
 from geocarbon.io.tables import id_key
@@ -182,8 +182,9 @@ def _note_left_out(sample: Sample, years: Sequence[int]) -> None:
 def _require_both_surveys(t: Floats, years: Sequence[int], label: str) -> None:
     counts = np.bincount(t.astype(int), minlength=len(years))
     if len(years) == 2 and counts.min() < 5:
+        year = years[int(counts.argmin())]
         raise InputError(
-            f"{label}: too few plots. {counts.min()} can be used in {years[counts.argmin()]}, so "
+            f"{label}: too few plots. {counts.min()} can be used in {year}, so "
             "the difference between the scans cannot be told from growth. Each survey needs at "
             "least 5, and the two together 10 different ones."
         )
@@ -202,5 +203,5 @@ def _residuals(
     stands, units = np.empty((2, len(ids)), np.int64)
     units[plot] = sampling_units(sample.plot_id, sample.group)
     strata[place] = stratum
-    stands[plot] = pd.factorize(np.where(stand == "", None, stand))[0]
+    stands[plot] = np.where(stand == "", -1, codes(stand))
     return estimate_residuals(observed, predicted, strata, stands, units)

@@ -22,8 +22,8 @@ from geocarbon.workflow.models import MOST_PARAMETERS
 # Ids, positions and field measurements: a model built on them could not be mapped.
 _NOT_A_METRIC = re.compile(
     r"(.*[ _.])?(id|ha)|(plot|stand|cluster|group|stratum|area|radius|year|survey|species).*"
-    r"|fid|objectid|i?[xy]|lat.*|lon.*|east.*|north.*|n|cover|flag|t|unnamed.*"
-    r"|[dhvg]|[dh]g|hdom|hl|ba|dbh.*|d_.*|agb.*|bgb.*|biomass.*|carbon.*|vol.*|basal.*|stems|age"
+    r"|fid|objectid|i?[xy]|lat.*|lon.*|east.*|north.*|n|t|unnamed.*"
+    r"|[dhvg]|[dh]g|hdom|hl|ba|dbh.*|d_(mean|cm|mm).*|agb.*|bgb.*|biomass.*|carbon.*|vol.*|basal.*|stems|age"
     r"|site.*"
 )
 
@@ -71,10 +71,11 @@ def fit_model(
     names = _metric_names(plots, predictors or candidates, [plots.find(name) for name in others])
     if needs_canopy is None:
         needs_canopy = log and response.casefold() == "biomass" and plots.has(CANOPY_DENSITY)
+    _warn_of_flags(plots)
 
     columns = {name: plots.numbers(name) for name in names}
     if needs_canopy:
-        columns[CANOPY_DENSITY] = plots.numbers(CANOPY_DENSITY, low=0, high=1)
+        columns[CANOPY_DENSITY] = plots.numbers(CANOPY_DENSITY, low=0)
     columns[response] = plots.numbers(response, low=0 if log else None)
     plot_id = _plot_ids(plots)
     sample = Sample(columns, plot_id, t, _groups(plots, group) if group else plot_id)
@@ -126,6 +127,17 @@ def _matching(plots: Table, pattern: str) -> list[str]:
     return found or [str(plots.find(pattern))]
 
 
+def _warn_of_flags(plots: Table) -> None:
+    """`geocarbon metrics --plots` flags the plots whose metrics are not to be trusted."""
+    if not all(map(plots.has, ("n", "cover", "flag"))):
+        return
+    if (flagged := (plots.numbers("flag") > 0) & (plots.numbers("n") > 0)).any():
+        notes.warn(
+            f"{plots.name}: row {listed(plots.rows[flagged])} has a `flag`, as the scan covers the "
+            "plot badly. It is used; delete it if its metrics may be wrong."
+        )
+
+
 def _times(plots: Table) -> Floats:
     for column in filter(plots.has, (TIME, "year", "survey")):
         labels = plots.ids(column)
@@ -163,7 +175,8 @@ def _complete(
     """Without the rows, and then the candidates, that have gaps."""
     gaps = np.isnan(sample.matrix(names))
     lacking = gaps.any(axis=1) if fixed else gaps.mean(axis=1) > 0.5
-    lacking |= np.isnan(sample.columns[response])
+    for name in {response, CANOPY_DENSITY} & set(sample.columns):
+        lacking |= np.isnan(sample.columns[name])
     if lacking.any():
         notes.warn(
             f"{plots.name}: {lacking.sum()} rows lack {response} or metrics, and are left out: "

@@ -54,8 +54,9 @@ def predict_map(
 ) -> pd.DataFrame:
     """Apply a model from `fit_model`, or the models.json of a run, to a raster or table of metrics.
 
-    Bands and columns are matched to the predictors by name. A model of two surveys needs `survey`:
-    1 or 2, or the year for a run's models. Models with strata need the `stratum` to use.
+    Bands and columns are matched to the predictors by name. For a model of two surveys, `survey`
+    says which the metrics are from: 1 or 2, or the year for a run's models. It defaults to the year
+    in the file's name, else to the second survey. Models with strata need the `stratum` to use.
 
     Gives a row per cell with its `x`, `y`, the predictions and `extrapolated`, which is 1 where a
     metric lay so far outside the plots' range that it was held at the limit. A raster's `out` is a
@@ -63,10 +64,8 @@ def predict_map(
     """
     refuse_overwriting(out, [model, metrics])
     saved = model if isinstance(model, Model) else from_dict(read_json(model, "model"), str(model))
-    if isinstance(saved, Model):
-        predictor = _single(saved, survey)
-    else:
-        predictor = _four(saved, survey, stratum)
+    t = _time(saved, survey, "" if isinstance(metrics, pd.DataFrame) else Path(metrics).stem)
+    predictor = _single(saved, t) if isinstance(saved, Model) else _four(saved, t, stratum)
     if isinstance(metrics, pd.DataFrame) or is_vector(metrics) or _is_table(metrics):
         frame = _on_table(predictor, metrics, out)
     else:
@@ -79,17 +78,14 @@ def _is_table(path: PathLike) -> bool:
     return Path(path).suffix.lower() in _TABLE_SUFFIXES
 
 
-def _single(model: Model, survey: int | None) -> _Predictor:
-    t = _time(survey, ()) if TIME in model.predictors else 0
-
+def _single(model: Model, t: int) -> _Predictor:
     def predict(metrics: Mapping[str, Floats]) -> dict[str, Array]:
         return dict(zip((model.response, "extrapolated"), model.predict(metrics, t), strict=True))
 
     return _Predictor(model.metrics, (model.response,), predict)
 
 
-def _four(models: ModelSet, survey: int | None, stratum: str | None) -> _Predictor:
-    t = _time(survey, models.years) if len(models.years) == 2 else 0
+def _four(models: ModelSet, t: int, stratum: str | None) -> _Predictor:
     with notes.collecting(pass_on=False):
         index = models.stratum_index([stratum], "")[0] if len(models.strata) > 1 else 0
     if index < 0:
@@ -102,15 +98,21 @@ def _four(models: ModelSet, survey: int | None, stratum: str | None) -> _Predict
     )
 
 
-def _time(survey: int | None, years: tuple[int, ...]) -> int:
-    for names in (years, (1, 2)):
-        if survey in names:
-            return names.index(survey)
-    first, second = years or (1, 2)
-    raise InputError(
-        "This model was fitted to two surveys, whose scans differ. Say which one the metrics are "
-        f"from, with --survey {first} or --survey {second}."
-    )
+def _time(saved: Model | ModelSet, survey: int | None, file_name: str) -> int:
+    """The value of T for the survey that the metrics are from."""
+    if not (TIME in saved.predictors if isinstance(saved, Model) else len(saved.years) == 2):
+        return 0
+    names = (1, 2) if isinstance(saved, Model) else saved.years
+    if survey is None:
+        named = [year for year in names if year > 2 and str(year) in file_name]
+        survey = named[-1] if named else names[1]
+        (notes.assume if len(named) == 1 else notes.warn)(
+            f"The model has a term for the difference between two surveys, and the metrics are "
+            f"taken to be from survey {survey}. Use --survey to say otherwise."
+        )
+    if survey not in (*names, 1, 2):
+        raise InputError(f"The model has no survey {survey}. Choose {names[0]} or {names[1]}.")
+    return names.index(survey) if survey in names else survey - 1
 
 
 def _on_table(

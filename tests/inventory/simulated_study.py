@@ -12,7 +12,14 @@ from geocarbon.grid import Cells, Grid, cell_side
 from geocarbon.io.climate import Climate
 from geocarbon.lidar.metrics import standard_metrics
 from geocarbon.notes import collecting
-from geocarbon.simulate.campaign import MAP_YEAR, PLOT_AREA_M2, PLOT_RADIUS_M, YEARS, Campaign
+from geocarbon.simulate.campaign import (
+    MAP_YEAR,
+    PLOT_AREA_M2,
+    PLOT_RADIUS_M,
+    YEARS,
+    Campaign,
+    Design,
+)
 from geocarbon.workflow.estimate import (
     CarbonProblem,
     HarvestRules,
@@ -28,19 +35,21 @@ from geocarbon.workflow.species import load_species
 from geocarbon.zonal import cell_weights
 
 GRID = Grid(cell_side(PLOT_AREA_M2), None)
+DESIGN = Design(side_m=60 * GRID.cell, stand_ha=1.0)
 Z_95 = 1.96
 
 
-def study(design, seed, *, draws=100, calibrate=False, within_stand=None):
+def study(design, seed, *, draws=100, calibrate=False, default_correlation=False):
     """A row per stand and a last one for the whole area: estimates, errors and the truth."""
     campaign = Campaign(design, seed)
     with collecting(pass_on=False):
         species = load_species(design.region.species_set)
         cells, metrics, table = _measured(campaign, species)
         section = ModelSection(calibrate=calibrate)
-        models = fit_models(table, section, YEARS, plot_area_m2=PLOT_AREA_M2)
+        known = table.drop(columns="stand") if default_correlation else table
+        models = fit_models(known, section, YEARS, plot_area_m2=PLOT_AREA_M2)
         problem = _problem(campaign, species, cells, metrics, models)
-        uncertainty = UncertaintySection(draws=draws, seed=seed, within_stand=within_stand)
+        uncertainty = UncertaintySection(draws=draws, seed=seed)
         with Execution(workers=1) as execution:
             units = estimate(
                 problem, SoilSection(), uncertainty, HarvestRules(), execution, error_shares=False

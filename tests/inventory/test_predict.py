@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from inventory.made_up_plots import YEARS, plot_table
+from rasterio.transform import from_origin
+
+from geocarbon import InputError, fit_model, predict_map
+from geocarbon.io.files import write_json
+from geocarbon.workflow.models import ModelSection, fit_models
+
+# A usual cell, one taller than any plot, one without canopy, and one that was not scanned.
+METRICS = {"D1": [0.5, 0.5, 0, -1], "h70": [15, 60, 0, -1], "h50": [12] * 4, "h90": [18] * 4}
+
+
+@pytest.fixture
+def raster(tmp_path):
+    path = tmp_path / "metrics.tif"
+    layout = {"width": 2, "height": 2, "crs": "EPSG:25832", "transform": from_origin(7, 43, 20, 20)}
+    with rasterio.open(path, "w", count=4, dtype="float64", nodata=-1, **layout) as out:
+        out.write(np.reshape(list(METRICS.values()), (4, 2, 2)))
+        out.descriptions = list(METRICS)
+    return path
+
+
+def test_the_map_is_the_equation_on_the_rasters_own_grid(cli, raster, tmp_path):
+    table, out = plot_table(), tmp_path / "biomass.tif"
+    model = fit_model(table, "biomass", tmp_path / "m.json", log=True, predictors=["h70", "d1"])
+    assert cli("predict", tmp_path / "m.json", raster, "-o", out, "--survey", 2).status == 0
+
+    held = table.h70.max() + 0.1 * np.ptp(table.h70)
+    usual, tall = np.exp([[1, 15, 0.5, 1], [1, held, 0.5, 1]] @ model.coefficients + model.s2 / 2)
+    with rasterio.open(out) as made:
+        assert made.descriptions == ("biomass", "extrapolated")
+        assert made.transform == from_origin(7, 43, 20, 20) and made.crs.to_epsg() == 25832
+        expected = np.array([[usual, tall, 0, np.nan], [0, 1, 1, np.nan]])
+        assert made.read().reshape(2, 4) == pytest.approx(expected, rel=1e-6, nan_ok=True)
+    assert out.with_suffix(".qml").exists()
+    cells = predict_map(model, raster, survey=2)
+    assert cells[["x", "y"]].to_numpy().tolist() == [[17, 33], [37, 33], [17, 13]]
+
+
+def test_a_runs_models_predict_for_a_raster_and_a_table_alike(raster, tmp_path, noted):
+    section = ModelSection(biomass=["h70", "d1"], d=["h50"], hdom=["h90"])
+    saved = tmp_path / "models.json"
+    write_json(fit_models(plot_table(), section, YEARS, plot_area_m2=232.9).to_dict(), saved)
+    cells = predict_map(saved, raster, survey=2016)
+    rows = predict_map(saved, pd.DataFrame(METRICS)[:3], tmp_path / "rows.csv", survey=2)
+    names = ["biomass", "d", "h", "hdom"]
+    assert pd.read_csv(tmp_path / "rows.csv")[names].to_numpy() == pytest.approx(cells[names])
+    assert list(rows)[:4] == list(METRICS)
+    assert "cells of 400 m2" in noted()
+    assert predict_map(saved, raster).equals(cells) and "from survey 2016" in noted()
+    earlier = predict_map(saved, raster.rename(tmp_path / "metrics_2001.tif"))
+    assert earlier.biomass[0] / cells.biomass[0] == pytest.approx(np.exp(0.1), rel=0.04)
+
+
+def test_a_missing_band_or_survey_is_explained(raster, tmp_path):
+    out = tmp_path / "out.tif"
+    with pytest.raises(InputError, match="Choose 1 or 2"):
+        predict_map(fit_model(plot_table(), "hdom", predictors=["h90"]), raster, out, survey=3)
+    with pytest.raises(InputError, match="no band named d7"):
+        predict_map(fit_model(plot_table(), "hdom", predictors=["d7"]), raster, out, survey=1)
+    assert not out.exists()
