@@ -229,7 +229,7 @@ def _columns(
 ) -> pd.DataFrame:
     def coverage(pixels: Floats) -> Floats:
         share = pixels / np.where(area_pixels > 0, area_pixels, 1)
-        return np.where(share > 1 - 1e-6, 1.0, share)  # shares come in single precision
+        return np.where(share > 1 - 1e-7, 1.0, share)  # so that rounding leaves "all" at 1
 
     columns = {"area_ha": area_ha, "coverage": coverage(any_band)}
     for name, band in moments.items():

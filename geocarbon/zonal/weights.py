@@ -1,13 +1,15 @@
-"""The exact area that each polygon shares with each cell."""
+"""The exact area that each polygon shares with each cell.
+
+Areas come from Green's theorem, edge by edge. No step decides whether a point is inside, so a
+vertex a rounding error away from a cell's corner cannot fill a wrong cell, as it can in
+exactextract 0.3.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import shapely
-from exactextract import exact_extract
-from exactextract.feature import Feature, FeatureSource
-from exactextract.raster import NumPyRasterSource
 from scipy.sparse import csr_array
 
 from geocarbon.grid import Array, Cells, Floats, Ints, cell_keys
@@ -43,51 +45,80 @@ def covered_shares(
 ) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
     """Polygon, x, y and covered share for the unit squares of a box, in batches of bounded size.
 
-    The polygons are in units of cells, and square (x, y) reaches to (x + 1, y + 1).
+    The polygons are in units of cells, and square (x, y) reaches to (x + 1, y + 1). A batch is
+    sorted by polygon.
     """
     near = np.sort(polygons.query(shapely.box(x0, y0, x1, y1)))
-    boxes = np.clip(shapely.bounds(polygons.geometries[near]), [x0, y0] * 2, [x1, y1] * 2)
-    squares = (boxes[:, 2:] - boxes[:, :2] + 2).prod(axis=1)
-    grid = NumPyRasterSource(np.zeros((y1 - y0, x1 - x0), np.int32), x0, y0, x1, y1)
-    for batch in pd.Series(near).groupby(squares.cumsum() // (4 * BLOCK**2)).indices.values():
-        found = exact_extract(
-            grid, _Shapes(polygons.geometries[near[batch]]), ["cell_id", "coverage"]
-        )
-        numbers = [feature["properties"]["cell_id"] for feature in found]
-        share = np.concatenate([feature["properties"]["coverage"] for feature in found])
-        owner = np.repeat(near[batch], [len(part) for part in numbers])
-        row, column = np.divmod(np.concatenate(numbers).astype(np.int64), x1 - x0)
-        real = share > _NOISE
-        yield owner[real], x0 + column[real], y1 - 1 - row[real], share[real].astype(float)
+    bounds = shapely.bounds(polygons.geometries[near])
+    low = np.clip(np.floor(bounds[:, :2]), (x0, y0), (x1 - 1, y1 - 1)).astype(np.int64)
+    high = np.clip(np.ceil(bounds[:, 2:]), low + 1, (x1, y1)).astype(np.int64)
+    size = high - low
+    batches = pd.Series(near).groupby((size + 1).prod(axis=1).cumsum() // BLOCK**2)
+    for batch in batches.indices.values():
+        owner, x, y, share = _shares(polygons.geometries[near[batch]], low[batch], size[batch])
+        yield near[batch][owner], x, y, share
 
 
-class _Shape(Feature):
-    def __init__(self, wkb: bytes) -> None:
-        Feature.__init__(self)
-        self.wkb = wkb
+def _shares(polygons: Array, low: Ints, size: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+    """Each polygon's shares within a box of its own, from the corner `low` and of `size`."""
+    # Each piece of an edge changes the share from its own square on, so a running sum along the
+    # row gives the shares. A spare square ends each row, and takes the sum back to zero.
+    stride = size[:, 0] + 1
+    starts = np.concatenate([[0], np.cumsum(stride * size[:, 1])])
+    owner, row, x, rise = _edge_pieces(polygons, low, size)
+    column = np.minimum(x.astype(np.int64), size[owner, 0] - 1)
+    at, beyond = starts[owner] + row * stride[owner] + column, x - column
+    steps = np.bincount(at, rise * (beyond - 1), starts[-1])
+    shares = np.cumsum(steps - np.bincount(at + 1, rise * beyond, starts[-1]))
 
-    def geometry(self) -> bytes:
-        return self.wkb
+    noise = _NOISE * np.minimum(shapely.length(polygons), 1)
+    shares[np.repeat(stride, size[:, 1]).cumsum() - 1] = 0
+    at = np.flatnonzero(shares > np.repeat(noise, np.diff(starts)))
+    owner = np.searchsorted(starts, at, "right") - 1
+    row, column = np.divmod(at - starts[owner], stride[owner])
+    shares = np.where(shares[at] > 1 - _NOISE, 1.0, shares[at])
+    return owner, low[owner, 0] + column, low[owner, 1] + row, shares
 
-    def set_geometry_format(self) -> str:
-        return "wkb"
 
-    def fields(self) -> list[str]:
-        return []
+def _edge_pieces(polygons: Array, low: Ints, size: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+    """The edges cut at every grid line: each piece's polygon, row, middle x and rise in y.
+
+    Positions count from the polygon's `low`. What lies beside its box is moved onto the side.
+    """
+    owner, start, end = _edges(polygons, low)
+    (xa, ya), (xb, yb) = start.T, end.T
+    first = np.maximum(np.floor(np.minimum(ya, yb)), 0)
+    edge, row = _spans(first, np.minimum(np.ceil(np.maximum(ya, yb)), size[owner, 1]))
+    owner, x0, y0, slope = owner[edge], xa[edge], ya[edge], (xb - xa)[edge] / (yb - ya)[edge]
+    ya, yb = np.clip(y0, row, row + 1), np.clip(yb[edge], row, row + 1)
+    xa, xb = x0 + slope * (ya - y0), x0 + slope * (yb - y0)
+
+    west, east, width = np.minimum(xa, xb), np.maximum(xa, xb), size[owner, 0]
+    first, last = np.clip(np.floor([west, east]), -1, width)
+    piece, column = _spans(first, last + 1)
+    left = np.where(column == first[piece], west[piece], column)
+    right = np.where(column == last[piece], east[piece], column + 1)
+    run = (east - west)[piece]
+    part = np.divide(right - left, run, out=np.ones(len(run)), where=run > 0)
+    middle = np.clip((left + right) / 2, 0, width[piece])
+    return owner[piece], row[piece], middle, part * (yb - ya)[piece]
 
 
-class _Shapes(FeatureSource):
-    """Hands shapes to exactextract in binary, which is many times faster than its GeoJSON."""
+def _edges(polygons: Array, low: Ints) -> tuple[Ints, Floats, Floats]:
+    """The polygon, start and end of each edge that is not level, with the inside on its left."""
+    parts, polygon = shapely.get_parts(shapely.orient_polygons(polygons), return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    owner = polygon[part[ring]]
+    points = points - low[owner]
+    at = np.flatnonzero((ring[:-1] == ring[1:]) & (np.diff(points[:, 1]) != 0))
+    return owner[at], points[at], points[at + 1]
 
-    def __init__(self, shapes: Array) -> None:
-        super().__init__()
-        self.features = [_Shape(wkb) for wkb in shapely.to_wkb(shapes)]
 
-    def count(self) -> int:
-        return len(self.features)
-
-    def __iter__(self) -> Iterator[_Shape]:
-        return iter(self.features)
-
-    def srs_wkt(self) -> None:
-        return None
+def _spans(first: Floats, end: Floats) -> tuple[Ints, Ints]:
+    """Every whole number from each `first` up to its `end`, with the position of that pair."""
+    counts = np.maximum(end - first, 0).astype(np.int64)
+    pair = np.repeat(np.arange(len(counts)), counts)
+    return pair, first[pair].astype(np.int64) + np.arange(len(pair)) - (counts.cumsum() - counts)[
+        pair
+    ]

@@ -39,6 +39,7 @@ FORMS = {
     "comments": "# one, two, three, four, five\n" + CLEAN + "# end\n",
     "group names": "Plot,Tree,Tree,Place\n" + CLEAN,
     "units row": HEADER + "\n,,(cm),m\n" + BODY,
+    "units row of dashes": HEADER + "\n,,-,-\n" + BODY,
     "total and footer": CLEAN + "Total,,19.5,\n\nData from the county, all rights kept\n",
     "empty rows and columns": "\n" + NORDIC.replace("\n", ";;\n;;;\n   \n;")[:-1].join(";\n"),
     "repeated header": CLEAN.replace("8,furu", HEADER + "\n8,furu"),
@@ -174,6 +175,12 @@ def test_a_stated_unit_is_converted(table, noted, content):
 def test_rows_of_data_are_not_taken_for_titles_or_footers(table, content):
     found = table(content)
     assert (len(found), found.columns) == (2, content.split("\n")[0].split(","))
+
+
+@pytest.mark.parametrize("number", ["1.250", "1,250"])
+def test_a_mark_that_nothing_explains_is_decimal_and_noted(table, noted, number):
+    assert table(f"id;n\n1;{number}\n2;950\n").numbers("n").tolist() == [1.25, 950]
+    assert f"such as {number} is read as a decimal mark" in noted()
 
 
 def test_rows_left_out_and_short_rows_are_reported(table, noted):

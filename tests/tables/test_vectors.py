@@ -132,6 +132,17 @@ def test_geojson_with_open_rings_heights_and_lists_passes_through(tmp_path):
     assert found.geometry_input[0] == "steep"
 
 
+def test_the_journal_of_a_replaced_geopackage_goes_with_it(tmp_path, stands):
+    (tmp_path / "s.gpkg-wal").write_text("stale")
+    write_vector(stands, tmp_path / "s.gpkg", layer="stands")
+    assert [path.name for path in tmp_path.iterdir()] == ["s.gpkg"]
+
+
+def test_a_dbase_file_is_a_table(tmp_path):
+    pyogrio.write_dataframe(pd.DataFrame({"dbh": [23.5]}), tmp_path / "trees.dbf")
+    assert read_table_or_vector(tmp_path / "trees.dbf", "trees")[0].numbers("dbh") == [23.5]
+
+
 def test_overlapping_parts_of_one_stand_count_once(stands):
     stands.loc[0, "geometry"] = shapely.MultiPolygon(stands.geometry[:2].tolist())
     assert usable_polygons(stands, stands.crs, "stands")[0].area == 15_000

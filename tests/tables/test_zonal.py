@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pyproj import CRS, Geod
 from rasterio.transform import Affine
@@ -157,19 +157,19 @@ def test_a_large_raster_is_read_in_bounded_memory(tmp_path, tiled):
 corners = st.tuples(st.integers(-12, 12), st.integers(-12, 12))
 
 
-@given(st.lists(corners, min_size=3, max_size=9), st.sampled_from([0.25, 0.5, 0.37]), st.randoms())
-def test_cell_weights_equal_the_areas_of_intersections(points, step, random):
+@given(st.lists(corners, min_size=3, max_size=9), st.sampled_from([0.25, 0.5, 0.37]))
+@example([(0, 0), (0, -1), (-4, -2)], 0.5)  # a vertex a rounding error from a cell's corner
+def test_cell_weights_equal_the_areas_of_intersections(points, step):
     # Around (512, 512) cells, where four blocks meet; many edges follow the cells' sides.
     ring = (np.array(points) * step + 512) * 15.26
     polygon = shapely.make_valid(shapely.Polygon(ring), method="structure", keep_collapsed=False)
     iy, ix = np.mgrid[505:519, 505:519].reshape(2, -1)
-    held = np.array([random.random() < 0.8 for _ in ix])
-    cells = Cells(Grid(15.26, CRS(UTM)), ix, iy, {}).take(held)
+    cells = Cells(Grid(15.26, CRS(UTM)), ix, iy, {}).take((ix + 3 * iy) % 7 > 0)
     squares = box(*(np.array([cells.ix, cells.iy, cells.ix + 1, cells.iy + 1]) * 15.26))
     weights = cell_weights(np.array([shapely.Polygon(), polygon]), cells).toarray()
     assert not weights[0].any()
     shared = shapely.area(shapely.intersection(squares, polygon, grid_size=1e-8))
-    np.testing.assert_allclose(weights[1], shared, atol=1e-4)
+    np.testing.assert_allclose(weights[1], shared, atol=1e-6)
 
 
 def test_command_writes_geopackage_and_csv(cli, nine, tmp_path):
@@ -236,4 +236,4 @@ def test_real_maps_pass_through_and_their_parts_add_up(shared, tmp_path, file, r
         for half in (valid.intersection(left), valid.difference(left))
     ]
     for column in ("area_ha", "band1_total"):
-        np.testing.assert_allclose(parts[0][column] + parts[1][column], whole[column], rtol=1e-6)
+        np.testing.assert_allclose(parts[0][column] + parts[1][column], whole[column], rtol=1e-7)

@@ -104,6 +104,8 @@ def _fitted(row: list[str], width: int) -> list[str]:
 def _is_units_row(row: list[str], below: list[str]) -> bool:
     if any(map(is_number, row)):
         return False
+    if set(row) <= {"", "-"}:
+        return True
     over_numbers = [
         cell
         for cell, value in zip(row, below, strict=False)

@@ -63,6 +63,11 @@ def _tidy(text: str) -> str:
     return "".join(signs).translate(_DASHES)
 
 
+def reads_two_ways(text: str) -> bool:
+    """Whether the one mark in a number could stand before decimals or between thousands."""
+    return bool(_TWO_WAYS.fullmatch(_tidy(text)))
+
+
 def is_number(text: str) -> bool:
     text = _tidy(text)
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))

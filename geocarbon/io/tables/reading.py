@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from geocarbon import notes
 from geocarbon.errors import InputError
 from geocarbon.grid import Array
 from geocarbon.io.files import PathLike, existing_file
 from geocarbon.io.tables.delimited import split_text
 from geocarbon.io.tables.layout import find_layout
-from geocarbon.io.tables.numerals import Marks
+from geocarbon.io.tables.numerals import Marks, reads_two_ways
 from geocarbon.io.tables.table import Table, distinct_names
 from geocarbon.io.tables.workbook import is_workbook, read_sheet
 from geocarbon.io.text import read_text
@@ -55,13 +56,13 @@ def _read_file(source: PathLike, what: str, expect: Sequence[str], sheet: str | 
         cells.set_axis(names, axis=1),
         layout.rows,
         untyped=True,
-        marks=_marks(layout.body, separator),
+        marks=_marks(layout.body, separator, name),
         units={name: unit for name, unit in zip(names, layout.units, strict=True) if unit},
         repeated=repeated,
     )
 
 
-def _marks(body: Array, separator: str | None) -> Marks:
+def _marks(body: Array, separator: str | None, name: str) -> Marks:
     """The marks that the numbers show; or else those that go with the separator."""
     if separator is None:
         return Marks(frozenset("."))
@@ -69,5 +70,11 @@ def _marks(body: Array, separator: str | None) -> Marks:
     seen = Marks.seen_in(sample)
     if seen.decimal:
         return seen
-    has_commas = separator == ";" and any("," in text for text in sample)
-    return Marks(frozenset("," if has_commas else "."), seen.thousands)
+    doubtful = sorted(filter(reads_two_ways, sample))
+    mark = "," if separator == ";" and any("," in text for text in doubtful) else "."
+    if separator != "," and (example := next((text for text in doubtful if mark in text), None)):
+        notes.assume(
+            f"{name}: the {mark!r} in numbers such as {example} is read as a decimal mark. If it "
+            "separates thousands, save the table without it."
+        )
+    return Marks(frozenset(mark), seen.thousands)

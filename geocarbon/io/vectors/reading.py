@@ -24,7 +24,7 @@ from geocarbon.io.tables.layout import check_size
 from geocarbon.io.tables.names import unused_name
 from geocarbon.io.text import guess_encoding
 
-VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".gml", ".kml")
+VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".kml", ".dbf")
 GDAL_ERRORS = (DataSourceError, DataLayerError, CRSError, UnicodeError)
 Source: TypeAlias = PathLike | pd.DataFrame
 

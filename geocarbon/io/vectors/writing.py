@@ -54,6 +54,8 @@ def write_vector(frame: pd.DataFrame, path: PathLike, *, layer: str) -> None:
             ) from error
         if suffix == ".gpkg":
             _declare_dates(scratch, frame, layer)
+    for ending in ("-wal", "-shm"):  # SQLite would replay the old file's journal into the new one
+        Path(f"{path}{ending}").unlink(missing_ok=True)
 
 
 def _write(frame: pd.DataFrame, path: Path, options: dict[str, object]) -> None:

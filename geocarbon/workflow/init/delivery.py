@@ -96,6 +96,8 @@ def year_in(name: str) -> int | None:
 def read_delivery(folder: Path) -> Delivery:
     delivery = Delivery(folder, _files(folder))
     sources = [p for p in delivery.files if is_vector(p) or p.suffix.lower() in _TABLE_SUFFIXES]
+    maps = {path.with_suffix("") for path in delivery.with_suffix(".shp")}
+    sources = [p for p in sources if p.suffix.lower() != ".dbf" or p.with_suffix("") not in maps]
     sources.sort(key=lambda path: (path.suffix.lower() in _MAY_BE_ANYTHING, len(path.parts), path))
     if len(sources) > _MOST_TABLES:
         sources = sources[:_MOST_TABLES]
