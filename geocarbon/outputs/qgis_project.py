@@ -6,14 +6,13 @@ from itertools import starmap
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-import numpy as np
+import shapely
 from pyproj import CRS
 
-from geocarbon.grid import Cells
 from geocarbon.outputs.maps import Map
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.stand_style import LAYER, stand_style
-from geocarbon.outputs.themes import Theme, pool_themes, stand_themes
+from geocarbon.outputs.themes import Theme, has_results, pool_themes, stand_polygons, stand_themes
 from geocarbon.outputs.xml import document, element
 
 _MAP_GROUPS = {
@@ -47,7 +46,7 @@ def write_project(results: Results, maps: list[Map], path: Path) -> None:
         element("title", results.summary["title"]),
         element("projectCrs", _crs(results.maps.grid.crs)),
         element("layer-tree-group", *starmap(_panel_group, groups.items())),
-        _view(results.maps),
+        _view(results),
         element("projectlayers", *map(_map_layer, layers)),
         element(
             "properties",
@@ -117,10 +116,9 @@ def _panel_group(name: str, layers: list[_Layer]) -> Element:
     )
 
 
-def _view(cells: Cells) -> Element:
-    """The window at opening: the cells that have results."""
-    low = np.array([cells.ix.min(), cells.iy.min()]) * cells.grid.cell
-    high = (np.array([cells.ix.max(), cells.iy.max()]) + 1) * cells.grid.cell
+def _view(results: Results) -> Element:
+    """The window at opening: the stands that have results."""
+    low, high = shapely.total_bounds(stand_polygons(results)[has_results(results)]).reshape(2, 2)
     margin = _VIEW_MARGIN * (high - low).max()
     corners = zip(
         ("xmin", "ymin", "xmax", "ymax"), [*(low - margin), *(high + margin)], strict=True
@@ -129,7 +127,7 @@ def _view(cells: Cells) -> Element:
         "mapcanvas",
         element("units", "meters"),
         element("extent", *(element(name, f"{value:.2f}") for name, value in corners)),
-        element("destinationsrs", _crs(cells.grid.crs)),
+        element("destinationsrs", _crs(results.maps.grid.crs)),
         name="theMapCanvas",
     )
 

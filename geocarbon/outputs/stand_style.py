@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 from geocarbon.outputs.palettes import NO_RESULT, ValueClass
 from geocarbon.outputs.results import Results
-from geocarbon.outputs.themes import Theme, result_columns, stand_themes
+from geocarbon.outputs.themes import PARTLY_SCANNED_BELOW, Theme, result_columns, stand_themes
 from geocarbon.outputs.xml import document, element
 
 LAYER = "stands"
@@ -101,6 +101,9 @@ def _rules(theme: Theme | None) -> Iterator[tuple[str, str, list[Element]]]:
     if theme.significance:
         hatch = _fill(color="#333333", style="b_diagonal", outline_style="no")
         yield "No significant change", f"NOT {_field(theme.significance)}", [hatch]
+    dots = _fill(color="#333333", style="dense7", outline_style="no")
+    partly = f'{field} IS NOT NULL AND "coverage" < {PARTLY_SCANNED_BELOW}'
+    yield "Less than half scanned", partly, [dots]
     yield "No result", f"{field} IS NULL", [_fill(color=NO_RESULT, style="solid", **_OUTLINE)]
 
 

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geocarbon.grid import Bools, Floats
+from geocarbon import notes
+from geocarbon.grid import Array, Bools, Floats
+from geocarbon.io.vectors import usable_polygons
 from geocarbon.outputs.palettes import ValueClass, classes_for
 from geocarbon.outputs.quantities import POOLS, Quantity, describe
 from geocarbon.outputs.results import Results
 
+PARTLY_SCANNED_BELOW = 0.5
 # These maps are read side by side, so a colour must mean the same in all.
 _SHARING_CLASSES = ["dc_total", "dc_living", "dc_dead"]
 
@@ -53,6 +56,17 @@ def stand_values(results: Results, column: str) -> Floats:
 def has_results(results: Results) -> Bools:
     """Which stands have results, and so have rows in `stand_years`."""
     return np.isfinite(stand_values(results, f"c_agb_{results.summary['years'][0]}"))
+
+
+def partly_scanned(results: Results) -> Bools:
+    """Which stands are coloured by a result that holds for only a small part of them."""
+    return has_results(results) & (stand_values(results, "coverage") < PARTLY_SCANNED_BELOW)
+
+
+def stand_polygons(results: Results) -> Array:
+    """The stands in the coordinate system of the maps."""
+    with notes.collecting(pass_on=False):  # repairs were reported when the stands were read
+        return usable_polygons(results.stands, results.maps.grid.crs, "stand map")
 
 
 def _themes(results: Results, columns: list[str]) -> list[Theme]:

@@ -16,6 +16,7 @@ def invented():
     """Thirty invented stands, with markup wherever a user's text can be."""
     results = invented_results()
     results.stands.loc[2, "stand_id"] = MARKUP
+    results.stands.loc[3, "coverage"] = 0.3
     summary = results.summary
     summary["title"] = summary["groups"]["owner"][0]["name"] = MARKUP
     summary["warnings"].append(MARKUP)

@@ -36,7 +36,7 @@ def test_it_opens_on_the_named_stands_with_the_rest_in_groups(seen, invented):
     ]
     assert set(layers["stands_borders"]["labels"]) >= {"A1", "A2", "A30"}
     assert layers["cells_dc_agb_se"]["group"] == "Cells: standard errors"
-    middle = invented.stands.total_bounds.reshape(2, 2).mean(axis=0)
+    middle = invented.stands.drop(index=1).total_bounds.reshape(2, 2).mean(axis=0)
     assert seen["view"] == pytest.approx(middle, abs=5)
 
 
@@ -72,8 +72,9 @@ def test_the_geopackage_alone_looks_as_in_the_project(seen):
 def test_each_stand_is_in_its_class_and_hatched_unless_significant(seen, invented):
     drawn = seen["alone"]["stands"]["drawn_as"]
     assert sum("No significant change" in entries for entries in drawn) > 2
-    for (label, *hatch), change in zip(drawn, invented.stands["dc_total"], strict=True):
-        assert bool(hatch) == (abs(change) <= 0.5)
+    assert [at for at, entries in enumerate(drawn) if "Less than half scanned" in entries] == [3]
+    for (label, *overlays), change in zip(drawn, invented.stands["dc_total"], strict=True):
+        assert ("No significant change" in overlays) == (abs(change) <= 0.5)
         ends = [float(end) for end in re.findall(r"-?[\d.]+", label.replace("−", "-"))]
         if np.isnan(change):
             assert label == "No result"

@@ -57,6 +57,11 @@ def test_the_balance_in_carbon_and_co2_per_hectare_and_in_total(page):
     assert "gained 600 tonnes of carbon a year (±120), which equals 2 200" in page.texts(".lead")[0]
 
 
+def test_the_first_sentence_says_that_part_of_the_forest_is_missing(page):
+    assert page.texts(".lead")[0].startswith("These figures hold for only 80 % of the forest.")
+    assert "under half scanned" in page.texts("#maps .legend")[0]
+
+
 def test_the_dead_change_has_the_range_of_the_two_spin_ups(page):
     living, dead, total = page.texts(".card")
     assert "+0.48 to +0.72" in living and "range" not in living
@@ -80,7 +85,7 @@ def test_trust_comes_second_and_nothing_is_left_unsaid(page, invented):
 
 def test_markup_stays_text(page, invented):
     markup = invented.summary["title"]
-    page.click("#stand-table tbody tr:nth-child(3)")
+    page.click("#stand-table tbody tr:nth-child(2)")
     assert page.texts("h1, #chosen-name") == [markup, f"Stand {markup}"]
     assert page.run("document.title") == f"{markup}: forest carbon"
     assert page.run("document.querySelectorAll('img[onerror]').length") == 0
@@ -100,19 +105,20 @@ def test_the_table_sorts_both_ways_with_blanks_last(page, invented):
 def test_the_search_needs_every_word(page, invented):
     page.type("#stand-table input", "SØR pine")
     wanted = invented.stands.query("owner == 'Sør' and species_used == 'pine'")["stand_id"]
-    assert page.texts(NAMES) == list(wanted) != []
+    assert sorted(page.texts(NAMES)) == sorted(wanted) != []
     page.type("#stand-table input", "larch")
     assert page.texts("#stand-table output") == ["No stand matches"]
 
 
 def test_choosing_a_stand_shows_its_own_pools_by_year(page, invented):
-    page.click("#stand-table tbody tr:nth-child(5)")  # it follows a stand that has no years
+    page.click("#stand-table tbody tr:nth-child(4)")  # it follows a stand that has no years
     years = invented.stand_years.query("stand_id == 'A5'")
     expected = years[[f"c_{pool}" for pool in POOLS]].iloc[[0, -1]].T.to_numpy().ravel()
     assert [float(text) for text in page.texts("#years td")] == pytest.approx(expected, abs=0.051)
     points = page.run("[...document.querySelectorAll('#years polygon')].map(p => p.points.length)")
     assert points == [16 + 2] * 7
-    page.click("#stand-table tbody tr:nth-child(2)")
+    page.type("#stand-table input", "not forest")
+    page.click("#stand-table tbody tr")
     assert page.run("document.querySelector('#years').hidden")
     assert "not forest" in page.texts("#chosen-facts")[0]
 

@@ -53,6 +53,14 @@ def test_poor_models_and_a_failed_cross_check_are_not_called_sound():
     assert not check.sound and "0.10 ± 0.10 Mg C/ha/yr, which does not agree" in check.text
 
 
+def test_saved_models_and_proxy_species_are_cautioned():
+    results = invented_results(3)
+    results.summary["settings"]["models"] = "models.json"
+    results.summary["species"] = [{"name": "birch", "stands_in_for": ["beech"], "models": []}]
+    assert not verdict(results, "Models").sound
+    assert "stand in for beech" in verdict(results, "Species").text
+
+
 def test_patterns_are_means_by_covered_area():
     results = invented_results(4)
     results.stands["species_used"] = ["pine", "birch", "pine", "spruce"]

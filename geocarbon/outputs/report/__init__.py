@@ -11,7 +11,7 @@ from geocarbon.outputs.quantities import CHANGE_UNIT, CO2_PER_CARBON, POOLS, STO
 from geocarbon.outputs.report import charts, estimates, records
 from geocarbon.outputs.report.patterns import find_patterns
 from geocarbon.outputs.report.stand_data import stand_data
-from geocarbon.outputs.report.trust import judge, spin_up_range
+from geocarbon.outputs.report.trust import judge, spin_up_range, uses_saved_models
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.themes import has_results
 
@@ -34,6 +34,8 @@ _COMPARED_METRICS = {"h95": "Canopy height, h95 (m)", "d1": "Canopy density, d1 
 
 def write_report(results: Results, path: Path) -> None:
     summary, models = plain(results.summary), plain(results.models)
+    # Saved models were fitted to other scans than the ones that this run has the years of.
+    surveys = ["first scan", "second scan"] if uses_saved_models(summary) else summary["years"]
     page = _templates().get_template("report.html")
     text = page.render(
         summary=summary,
@@ -44,7 +46,7 @@ def write_report(results: Results, path: Path) -> None:
         stands_with_results=int(has_results(results).sum()),
         spin_ups=spin_up_range(summary),
         verdicts=judge(summary, models),
-        strata=_strata(models),
+        strata=_strata(models, surveys),
         charts=_charts(results, summary),
         data=stand_data(results),
     )
@@ -87,7 +89,7 @@ def _charts(results: Results, summary: dict[str, Any]) -> dict[str, str]:
     return images
 
 
-def _strata(models: dict[str, Any]) -> list[dict[str, Any]]:
+def _strata(models: dict[str, Any], surveys: list[Any]) -> list[dict[str, Any]]:
     """The models of each stratum, with their chart unless they were saved without their plots."""
     strata = []
     for name in dict.fromkeys(model["stratum"] for model in models["models"]):
@@ -98,6 +100,6 @@ def _strata(models: dict[str, Any]) -> list[dict[str, Any]]:
             for model in own
             if model.get("pairs")
         }
-        chart = pairs and charts.observed_and_predicted(pairs, models["years"])
+        chart = pairs and charts.observed_and_predicted(pairs, surveys)
         strata.append({"name": name, "models": own, "chart": chart})
     return strata

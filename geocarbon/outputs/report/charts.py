@@ -69,10 +69,10 @@ def _panels(
     figure = Figure(figsize=(_PAGE_INCHES, height))
     margins = {"left": left / _PAGE_INCHES, "right": 0.99, "bottom": bottom / height}
     grid = figure.add_gridspec(1, count, top=1 - 0.32 / height, **margins, **layout)
-    return figure, [figure.add_subplot(place) for place in grid]  # type: ignore[attr-defined]
+    return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
 
-def _as_percent(share: float, _position: int) -> str:
+def _as_percent(share: float, _position: float) -> str:
     return f"{100 * share:g} %"
 
 
@@ -155,14 +155,16 @@ def _draw_pattern(axes: Axes, pattern: Pattern) -> None:
 
 
 @_chart
-def observed_and_predicted(models: Mapping[str, Mapping[str, Any]], years: Sequence[int]) -> Figure:
+def observed_and_predicted(
+    models: Mapping[str, Mapping[str, Any]], surveys: Sequence[object]
+) -> Figure:
     """A panel for each title in `models`, with the pairs of that model."""
     figure, panels = _panels(len(models), 2.6, wspace=0.28)
     for axes, (title, pairs) in zip(panels, models.items(), strict=True):
         t, observed, predicted = (
             np.array(pairs[name], float) for name in ("t", "observed", "predicted")
         )
-        for survey, year in enumerate(years):
+        for survey in np.unique(t).astype(int):
             axes.plot(
                 predicted[t == survey],
                 observed[t == survey],
@@ -171,15 +173,16 @@ def observed_and_predicted(models: Mapping[str, Mapping[str, Any]], years: Seque
                 ms=3.2,
                 mew=0,
                 alpha=0.75,
-                label=year,
+                label=surveys[survey],
                 rasterized=len(t) > _MOST_VECTOR_POINTS,
             )
         top = 1.05 * np.nanmax([observed, predicted])
         axes.plot([0, top], [0, top], color=_INK, lw=0.7)
         axes.set(xlim=(0, top), ylim=(0, top), title=title, xlabel="Predicted", aspect=1)
-        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
+        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
     panels[0].set_ylabel("Observed")
-    panels[0].legend(loc="upper left", handletextpad=0, borderaxespad=0)
+    if len(panels[0].get_legend_handles_labels()[1]) > 1:
+        panels[0].legend(loc="upper left", handletextpad=0, borderaxespad=0)
     return figure
 
 

@@ -23,7 +23,7 @@ class Pattern:
 
 
 def find_patterns(results: Results, names: list[str]) -> list[Pattern]:
-    """The results `names` against each attribute that the stands have."""
+    """The results `names` against each attribute in which the stands differ."""
     table = pd.DataFrame({name: stand_values(results, name) for name in names})
     table["weight"] = stand_values(results, "area_ha") * stand_values(results, "coverage")
     usable = table.notna().all(axis=1) & (table["weight"] > 0)
@@ -37,7 +37,7 @@ def find_patterns(results: Results, names: list[str]) -> list[Pattern]:
     return [
         _pattern(title, table.groupby(classes, observed=True), names)
         for title, classes in attributes.items()
-        if classes.notna().any()
+        if len(classes.categories) > 1
     ]
 
 

@@ -6,15 +6,21 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geocarbon import notes
 from geocarbon.grid import Array, Bools, Floats
-from geocarbon.io.vectors import usable_polygons
 from geocarbon.outputs.palettes import NO_RESULT, POOL_COLOURS
 from geocarbon.outputs.quantities import POOLS, describe
 from geocarbon.outputs.report.estimates import INTERVAL_ERRORS, percent
 from geocarbon.outputs.report.packing import pack
 from geocarbon.outputs.results import Results
-from geocarbon.outputs.themes import Theme, has_results, pool_themes, stand_themes, stand_values
+from geocarbon.outputs.themes import (
+    Theme,
+    has_results,
+    partly_scanned,
+    pool_themes,
+    stand_polygons,
+    stand_themes,
+    stand_values,
+)
 
 # Outlines are simplified until they fit, since a stand map can have any number of vertices.
 _VERTICES_PER_STAND, _VERTICES_AT_LEAST = 30, 400_000
@@ -31,6 +37,8 @@ def stand_data(results: Results) -> dict[str, Any]:
         "columns": _columns(results),
         "outlines": _outlines(results, has_result),
         "themes": [_theme(results, theme) for theme in themes],
+        "hasResult": _marks(has_result),
+        "partlyScanned": _marks(partly_scanned(results)),
         "noResult": NO_RESULT,
         "stocks": _stocks(results, has_result),
     }
@@ -106,7 +114,7 @@ def _scaled(values: Floats, digits: int) -> list[int | None]:
     """Whole numbers in units of the last digit shown."""
     known = np.isfinite(values)
     whole = np.rint(np.where(known, values, 0) * 10**digits).astype(np.int64)
-    return np.where(known, whole.astype(object), None).tolist()  # type: ignore[call-overload]
+    return np.ma.masked_array(whole, ~known).tolist()
 
 
 def _marks(digits: Array) -> str:
@@ -117,7 +125,7 @@ def _marks(digits: Array) -> str:
 def _theme(results: Results, theme: Theme) -> dict[str, Any]:
     """A stand's class is its place in `classes`; one past the end is no result."""
     values = stand_values(results, theme.column)
-    place = np.searchsorted([group.high for group in theme.classes[:-1]], values, side="right")
+    place = np.digitize(values, np.array([group.high for group in theme.classes[:-1]]))
     doubtful = theme.significance and _marks(stand_values(results, theme.significance) == 0)
     return {
         "label": theme.quantity.label,
@@ -130,8 +138,7 @@ def _theme(results: Results, theme: Theme) -> dict[str, Any]:
 
 def _outlines(results: Results, has_result: Bools) -> dict[str, Any]:
     """Each stand's rings as packed x, y, parted by spaces; y runs south, as on a screen."""
-    with notes.collecting(pass_on=False):  # repairs were reported when the stands were read
-        polygons = usable_polygons(results.stands, results.maps.grid.crs, "stand map")
+    polygons = stand_polygons(results)
     west, south, east, north = shapely.total_bounds(polygons[has_result])
     parts, stand_of_part = shapely.get_parts(_simplified(polygons), return_index=True)
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from geocarbon.errors import listed
 from geocarbon.outputs.quantities import CHANGE_UNIT, STOCK_UNIT
 from geocarbon.outputs.report.estimates import INTERVAL_ERRORS, estimate_of, number, percent
 
@@ -37,7 +38,12 @@ def spin_up_range(summary: Facts) -> SpinUpRange | None:
 
 
 def judge(summary: Facts, models: Facts) -> list[Verdict]:
-    verdicts = [_coverage(summary["total"]), _models(models), *_cross_check(summary)]
+    verdicts = [
+        _coverage(summary["total"]),
+        _models(summary, models),
+        *_cross_check(summary),
+        *_proxies(summary),
+    ]
     if len(summary["years"]) > 1:
         verdicts.append(_old_soil(spin_up_range(summary)))
     return [*verdicts, _intervals(summary)]
@@ -54,7 +60,7 @@ def _coverage(total: Facts) -> Verdict:
     return Verdict("Coverage", text, sound)
 
 
-def _models(models: Facts) -> Verdict:
+def _models(summary: Facts, models: Facts) -> Verdict:
     biomass = [model for model in models["models"] if model["response"] == "biomass"]
     errors = [model["cv_rmse"] / model["mean"] for model in biomass if model.get("cv_rmse")]
     if len(errors) < len(biomass):
@@ -64,7 +70,26 @@ def _models(models: Facts) -> Verdict:
     text = f"Tested on {plots} field plots, the biomass of one plot is typically off by {spread}."
     if poor := sum(bool(model.get("poor")) for model in models["models"]):
         text += f" {poor} of the {len(models['models'])} models {'are' if poor > 1 else 'is'} poor."
-    return Verdict("Models", text, not poor)
+    if saved := uses_saved_models(summary):
+        text += " That was where these saved models were fitted; this run has not tested them."
+    return Verdict("Models", text, not poor and not saved)
+
+
+def uses_saved_models(summary: Facts) -> bool:
+    return bool(summary["settings"].get("models"))
+
+
+def _proxies(summary: Facts) -> Iterator[Verdict]:
+    """Whether trees are weighed with the equations of another species."""
+    borrowing = [name for one in summary["species"] for name in one["stands_in_for"]]
+    borrowing += [
+        one["name"]
+        for one in summary["species"]
+        if any(model["proxy"] for model in one["models"] if model["model"] == "allometry")
+    ]
+    if borrowing:
+        text = f"The biomass equations of other species stand in for {listed(borrowing, 5)}."
+        yield Verdict("Species", text, False)
 
 
 def _cross_check(summary: Facts) -> Iterator[Verdict]:

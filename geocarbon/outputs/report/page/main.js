@@ -4,7 +4,7 @@ const data = JSON.parse(document.querySelector("#stand-data").textContent);
 const shapes = readShapes(data.outlines);
 const map = new StandMap(document.querySelector("#explorer-map"), data, shapes, data.themes[0]);
 const columns = data.columns.filter((column) => !column.detail);
-const table = new StandTable(document.querySelector("#stand-table"), columns, choose);
+const table = new StandTable(document.querySelector("#stand-table"), columns, data.hasResult, choose);
 
 /** Show one stand, or the whole area for -1. */
 function choose(stand) {
@@ -14,7 +14,8 @@ function choose(stand) {
 }
 
 function describeChoice(stand) {
-  const name = stand < 0 ? "The whole area" : `Stand ${data.columns[0].texts[stand]}`;
+  const nobody = data.stocks ? "The whole area" : "No stand is chosen";
+  const name = stand < 0 ? nobody : `Stand ${data.columns[0].texts[stand]}`;
   document.querySelector("#chosen-name").textContent = name;
   const facts = data.columns.slice(1).flatMap((column) => {
     const cell = stand < 0 ? null : standCell(column, stand);

@@ -24,6 +24,8 @@ function readShapes(outlines) {
 const MAP_WIDTH = 480;
 const SCALE_BAR_ROOM = 22;
 const PIXELS_PER_POINT = 2.5; // sharp in print too
+const HATCHING = "M-6 6L6 -6M0 12L12 0M6 18L18 6";
+const DOTS = "M5 5h2v2h-2z";
 
 class StandMap {
   constructor(figure, data, shapes, theme) {
@@ -55,6 +57,9 @@ class StandMap {
     if (theme.doubtful?.includes("1")) {
       keys.push(make("span", {}, make("i", { className: "swatch hatched" }), "not significant"));
     }
+    if (this.data.partlyScanned.includes("1")) {
+      keys.push(make("span", {}, make("i", { className: "swatch dotted" }), "under half scanned"));
+    }
     if (theme.classOf.includes(String.fromCharCode(48 + theme.classes.length))) {
       keys.push(key(this.data.noResult, "no result"));
     }
@@ -74,7 +79,10 @@ class StandMap {
     pen.resetTransform();
     pen.clearRect(0, 0, this.canvas.width, this.canvas.height);
     pen.setTransform(zoom, 0, 0, zoom, -this.left * zoom, -this.top * zoom);
-    const hatch = this.hatch(zoom);
+    const overlays = [
+      [theme.doubtful, this.pattern(HATCHING, zoom)],
+      [this.data.partlyScanned, this.pattern(DOTS, zoom)],
+    ];
     pen.lineJoin = "round";
     pen.strokeStyle = "#222";
     this.shapes.forEach(({ path, box }, stand) => {
@@ -83,8 +91,9 @@ class StandMap {
       const pixels = (box[2] - box[0]) * zoom;
       if (pixels < 3) return pen.fillRect(box[0], box[1], 3 / zoom, 3 / zoom);
       pen.fill(path, "evenodd");
-      if (markOf(theme.doubtful, stand)) {
-        pen.fillStyle = hatch;
+      for (const [marks, pattern] of overlays) {
+        if (!markOf(marks, stand)) continue;
+        pen.fillStyle = pattern;
         pen.fill(path, "evenodd");
       }
       pen.lineWidth = Math.min(pixels / 70, 1.3) / zoom; // or it would hide a small stand's colour
@@ -96,11 +105,11 @@ class StandMap {
     this.drawScaleBar();
   }
 
-  hatch(zoom) {
+  pattern(lines, zoom) {
     const tile = make("canvas", { width: 12, height: 12 });
     const pen = tile.getContext("2d");
     pen.strokeStyle = "#333";
-    pen.stroke(new Path2D("M-6 6L6 -6M0 12L12 0M6 18L18 6"));
+    pen.stroke(new Path2D(lines));
     const pattern = this.pen.createPattern(tile, "repeat");
     pattern.setTransform(new DOMMatrix().scale(1 / zoom));
     return pattern;

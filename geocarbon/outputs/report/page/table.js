@@ -4,9 +4,10 @@ const ROWS_ON_SCREEN = 15;
 const ROWS_IN_PRINT = 500;
 
 class StandTable {
-  constructor(section, columns, onChoice) {
+  constructor(section, columns, hasResult, onChoice) {
     Object.assign(this, { section, columns, onChoice, chosen: -1, first: 0, sortedBy: null });
     this.order = columns[0].texts.map((_, stand) => stand);
+    this.order.sort((a, b) => markOf(hasResult, b) - markOf(hasResult, a));
     this.search = section.querySelector("input");
     this.search.oninput = () => this.filter();
     section.querySelector("#previous").onclick = () => this.turn(-1);
