@@ -129,9 +129,7 @@ def in_own_process(scale):
 def report(quick):
     paper = in_own_process(1)
     each, yardstick = 1e9 / (CELLS * DRAWS), paper["yardstick"] * 1e9
-    print(
-        f"{CELLS} cells, {STANDS} stands, 15 years, {paper['disturbed']:.0%} disturbed, {DRAWS} draws"
-    )
+    print(f"{CELLS} cells, {STANDS} stands, {DRAWS} draws, {paper['disturbed']:.0%} disturbed")
     print(f"numpy.exp of 22 values    {yardstick:6.1f} ns")
     for label, key in (("bootstrap", "main"), ("whole estimate", "whole")):
         print(

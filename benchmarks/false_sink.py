@@ -42,8 +42,8 @@ def main():
             result = carbon_change(table, CLIMATE)
         print(
             f"{history.__name__:13} {name:7} {site_index:4} {rotation:8} {years:5} "
-            f"{first.mean():6.0f} {(second - first).mean() / years:+7.3f} {result.dc_total.mean():+7.3f} "
-            f"{result.dc_total_managed.mean():+7.3f}"
+            f"{first.mean():6.0f} {(second - first).mean() / years:+7.3f} "
+            f"{result.dc_total.mean():+7.3f} {result.dc_total_managed.mean():+7.3f}"
         )
 
 

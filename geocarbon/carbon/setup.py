@@ -18,8 +18,8 @@ from geocarbon.carbon.old_soil import (
     AgeTables,
     SoilClasses,
     rises,
-    spin_up_ages,
     site_classes,
+    spin_up_ages,
     spin_ups,
     usual_rotation,
 )

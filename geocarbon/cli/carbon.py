@@ -50,6 +50,10 @@ def change(
     ] = False,
     species_set: Annotated[str, typer.Option(help="nordic or europe.")] = "nordic",
     species_file: Annotated[Path | None, typer.Option(help="Species of your own.")] = None,
+    site_index_age: Annotated[
+        float | None,
+        typer.Option(help="The age that the site index refers to.", show_default="the set's"),
+    ] = None,
 ) -> None:
     """Yearly change of every carbon pool, from a table of two surveys.
 
@@ -72,6 +76,7 @@ def change(
         trust_map=trust_map,
         species_set=species_set,
         species_file=species_file,
+        site_index_age=site_index_age,
     )
     rows = [(name, f"{value:+.3f}") for name, value in mean_changes(result).items()]
     console.show_table(f"Mean of {len(result)} rows", ("Result", "Mg C/ha/yr"), rows)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from geocarbon.carbon.bootstrap import layout
+from geocarbon.carbon.bootstrap.lanes import LANES
 from geocarbon.carbon.bootstrap.tally import as_shares, complete_units, standard_deviation
 from geocarbon.carbon.bootstrap.tasks import Chunk, Job, Task, run_task, zone_soils
 from geocarbon.carbon.cells import groups
@@ -23,8 +24,10 @@ from geocarbon.workflow.execution import Execution
 CHUNK_CELLS = 4096
 # A chunk that touches many stands is halved until its sums in all draws fit in this.
 CHUNK_BYTES = 24_000_000
-# Each model is drawn alone a fifth as often, so that all six cost little more than the main run.
-SHARE_DRAWS = (5, 32)
+# Each model is drawn alone an eighth as often, but 32 times: all six cost less than the main run.
+SHARE_DRAWS = (8, 32)
+# A spread below this share of the amounts behind a result is the kernel's rounding.
+ROUNDING = 1e-6
 
 
 class Bootstrap:
@@ -41,7 +44,7 @@ class Bootstrap:
         )
         problem = forest.problem
         self._stands = as_shares(problem.weights)
-        most_stands = max(CHUNK_BYTES // (8 * len(AMOUNTS) * count), 1)
+        most_stands = max(CHUNK_BYTES // (8 * len(AMOUNTS) * max(count, LANES)), 1)
         self._cells = list(_split(self._stands, forest.sites.zone, chunk_cells, most_stands))
         stratum = strata(problem)
         self._chunks = [
@@ -76,10 +79,12 @@ class Bootstrap:
         whole_area = as_shares(problem.unions[[-1]] @ problem.weights)
         ((_, amounts),) = self._means(job, whole_area, "Error shares")
         errors = standard_deviation((recipe.matrix @ amounts).reshape(-1, len(sources), count))
+        size = np.abs(recipe.matrix) @ np.abs(amounts).mean(axis=1)
+        errors[errors < ROUNDING * size[:, None]] = 0
         return {
             name: dict(zip(sources, (100 * row / row.sum()).tolist(), strict=True))
             for name, row in zip(recipe.names, errors, strict=True)
-            if row.sum() > 1e-7  # less is rounding
+            if row.any()
         }
 
     def _job(self, draws: Draws, label: str) -> Job:

@@ -51,6 +51,7 @@ def carbon_change(
     trust_map: bool = False,
     species_set: str = "nordic",
     species_file: PathLike | None = None,
+    site_index_age: float | None = None,
 ) -> pd.DataFrame:
     """The yearly change of every carbon pool, for each row of a table of cells or stands.
 
@@ -63,7 +64,8 @@ def carbon_change(
 
     `model`, `spin_up`, `rotation`, `woody`, `diameters` and `baselines` are the project file's
     [soil] settings. A row is disturbed if it lost more than `min_loss` Mg/ha or, with
-    `trust_map`, if its `disturbance_year` lies between the surveys.
+    `trust_map`, if its `disturbance_year` lies between the surveys. `species_set`,
+    `species_file` and `site_index_age` are as in a project file.
 
     Returns the table's own columns, then the changes in Mg C/ha a year (`dc_agb` to `dc_total`,
     `c_removed`), `event_year`, `mortality`, and the living stocks (`c_agb_0`, ...) in Mg C/ha.
@@ -73,7 +75,7 @@ def carbon_change(
     refuse_overwriting(out, [cells, *weather, baselines, species_file])
     if not min_loss >= 0:
         raise InputError(f"min_loss is {min_loss}. Give the least loss in Mg/ha, from 0 up.")
-    species = load_species(species_set, species_file)
+    species = load_species(species_set, species_file, site_index_age=site_index_age)
     settings = _settings(
         model=model, spin_up=spin_up, rotation=rotation, woody=woody, diameters=diameters or {}
     )
@@ -126,11 +128,13 @@ def _changes(
 ) -> pd.DataFrame:
     index = species.resolve(table.texts("species"), f"{table.name}, column 'species'")
     refuse_rows(table, index < 0, "the species is empty. Give every row one")
+    site_index = species.site_index_of_codes(index, *site_indices(table))
+    species.warn_of_site_index(index, site_index, table.name)
     sites = make_sites(
         species.species,
         years,
         index,
-        site_index=site_indices(table),
+        site_index=site_index,
         age=table.numbers("age", required=True, low=-OLDEST_AGE, high=OLDEST_AGE),
         height_slope=_height_slope(table),
         event_year=_event_years(table),

@@ -39,12 +39,12 @@ FEW_DRAWS = 50
 class UncertaintySection(Section):
     """The standard errors."""
 
-    draws: Annotated[int, Field(ge=0, le=100_000)] = 1000
+    draws: Annotated[int, Field(ge=0, le=20_000)] = 1000
     """Parameter draws of the bootstrap; 0 for no standard errors."""
     seed: Annotated[int, Field(ge=0)] = 1
     """The same seed gives the same numbers."""
     posterior: ProjectPath | None = None
-    """A sample of the soil model's parameters, such as FMI's Yasso15.dat, in place of the built-in one."""
+    """A sample of the soil model's parameters, such as FMI's Yasso15.dat, to draw from."""
     allometry_covariance: ProjectPath | None = None
     """The covariance of the tree biomass equations' coefficients."""
     felled_trees: ProjectPath | None = None

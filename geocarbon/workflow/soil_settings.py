@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, field_validator
 from geocarbon.carbon.baselines import Baselines
 from geocarbon.carbon.setup import SoilModel
 from geocarbon.errors import InputError, listed, suggestion
-from geocarbon.grid import Floats
+from geocarbon.grid import Bools, Floats
 from geocarbon.io.files import existing_file
 from geocarbon.io.tables import Table, read_table
 from geocarbon.soil.parameters import NAMES, POOLS, is_valid, packaged
@@ -39,13 +39,13 @@ class SoilSection(Section):
     spin_up: Annotated[Literal["paper", "managed"], BeforeValidator(_lower_case)] = "paper"
     """How the old soil is built up. The total under the other is always reported too."""
     rotation: Annotated[int, Field(ge=10, le=300)] | None = None
-    """Years between past fellings in the managed spin-up; by default twice the mean age, within 60 to 120."""
+    """Years between past fellings, for the managed spin-up; by default from the stands' ages."""
     woody: bool = False
-    """Give woody litter its diameter (2 cm for branches, 10 for stems), so that it decays slower."""
+    """Give woody litter a diameter (2 cm for branches, 10 for stems), which slows its decay."""
     diameters: dict[str, Annotated[float, Field(ge=0, le=200)]] = Field(default_factory=dict)
     """Litter diameters in cm for single components, as in `{ stem_wood = 20 }`."""
     baselines: Literal["paper"] | ProjectPath | None = Field(None, union_mode="left_to_right")
-    """A table of the old soil's baselines (species, site_index, A, W, E, N, H in Mg C/ha), or "paper" for its Table 3."""
+    """Old-soil baselines: a table (species, site_index, A, W, E, N, H in Mg C/ha), or "paper"."""
 
     @field_validator("diameters")
     @classmethod
@@ -68,19 +68,20 @@ def soil_model(section: SoilSection, species: SpeciesTable) -> SoilModel:
 
 def read_baselines(source: Any, species: SpeciesTable) -> Baselines:
     """Rows for species that the project's set lacks are passed over."""
-    table, site_index, stocks = baseline_table(source)
+    table, stocks = baseline_table(source)
     index = species.resolve(table.texts("species"), table.name, strict=False)
+    site_index = species.site_index_of_codes(index, *site_indices(table))
     known = index >= 0
     names = [species.names[position] for position in index[known]]
     return Baselines(table.name, names, site_index[known], stocks[known])
 
 
-def baseline_table(source: Any) -> tuple[Table, Floats, Floats]:
-    """The table, its site indices and its stocks."""
+def baseline_table(source: Any) -> tuple[Table, Floats]:
+    """The table, checked, and its stocks."""
     columns = ("species", "site_index", *POOLS)
     if isinstance(source, str) and source == "paper":
         rows = [
-            (name, float(site_index), *stocks)
+            (name, f"G{site_index}", *stocks)  # as a code, since these are heights at age 40
             for name, classes in packaged("baselines")["stocks"].items()
             for site_index, stocks in classes.items()
         ]
@@ -89,16 +90,18 @@ def baseline_table(source: Any) -> tuple[Table, Floats, Floats]:
         table = read_table(source, "table of soil baselines", expect=columns)
     table.require(*columns)
     stocks = [table.numbers(pool, required=True, low=0, high=2000, unit="t/ha") for pool in POOLS]
-    return table, site_indices(table), np.column_stack(stocks)
+    site_indices(table)
+    return table, np.column_stack(stocks)
 
 
-def site_indices(table: Table) -> Floats:
-    """The column `site_index`, which may hold codes such as G14."""
+def site_indices(table: Table) -> tuple[Floats, Bools]:
+    """The column `site_index` in metres, and where it held a code such as G14."""
     row, texts = pd.factorize(table.texts("site_index"))
-    metres = np.empty(len(texts))
+    metres, coded = np.empty(len(texts)), np.zeros(len(texts), bool)
     for position, text in enumerate(texts):
         try:
-            metres[position] = parse_site_index(text)[0]
+            metres[position], letter = parse_site_index(text)
+            coded[position] = letter is not None
             if not 2 <= metres[position] <= 70:
                 raise InputError(
                     f"{text!r} is no height of 2 to 70 m. Give the site index in metres."
@@ -106,7 +109,7 @@ def site_indices(table: Table) -> Floats:
         except InputError as error:
             place = table.place(int(np.argmax(row == position)))
             raise InputError(f"{place}, column 'site_index': {error}") from error
-    return metres[row]
+    return metres[row], coded[row]
 
 
 def read_posterior(path: Path) -> Floats:
@@ -131,7 +134,7 @@ def read_posterior(path: Path) -> Floats:
     except (OSError, EOFError, ValueError, KeyError) as error:
         raise InputError(
             f"{path}: this posterior sample cannot be read ({error}). Give a text file with a row "
-            f"of {len(NAMES)} numbers for each draw, in FMI's order or under its names (aA, aW, ...)."
+            f"of {len(NAMES)} numbers for each draw, in FMI's order or headed aA, aW, ..."
         ) from error
     _check_posterior(vectors, path)
     return vectors

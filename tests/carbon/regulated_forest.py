@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-
 from carbon.made_up_forest import climate
 from carbon.plain_chain import RESIDUE, Soil, parts
+
 from geocarbon.soil import Yasso15
 
 WEATHER = (5.0, 820.0, 11.0)

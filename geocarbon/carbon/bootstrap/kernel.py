@@ -1,6 +1,7 @@
 """The chain of `carbon.chain`, for one cell and a block of draws at a time.
 
 It is all in one file because Numba renews its stored machine code only when this file changes.
+After changing a constant that it imports, delete `__pycache__` here.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from geocarbon.carbon import results
 from geocarbon.carbon.bootstrap.lanes import (
     Lanes,
+    add_exactly,
     add_to,
     exp,
     first_lane,
@@ -23,7 +25,7 @@ from geocarbon.carbon.bootstrap.lanes import (
     total,
     where_above,
 )
-from geocarbon.carbon.bootstrap.layout import Cells, Members, Rules, Soil, Trees
+from geocarbon.carbon.bootstrap.layout import Cells, Members, Rules, Soil, Spread, Trees, Work
 from geocarbon.carbon.cells import BASE_MORTALITY, REPLACED_AGES
 from geocarbon.carbon.harvest import INVERSE_STEPS, STEM_LEFT_SHARE
 from geocarbon.carbon.litter import AFTER, BEFORE, CUT, FIRST, SECOND
@@ -37,28 +39,6 @@ from geocarbon.trees.species import BELOW_GROUND, COMPONENTS, STEM_WOOD
 PARTS = len(COMPONENTS)
 MANAGED = SPIN_UPS.index("managed")
 DIAMETER, DOMINANT_HEIGHT, BIOMASS, MEAN_HEIGHT = range(4)
-# Adding and taking away this rounds to a multiple of 2^-36. Sums of such numbers are exact, so
-# they do not depend on the order of the cells or on where the chunks end.
-ROUNDER = 1.5 * 2.0**16
-
-
-class Work(NamedTuple):
-    """Scratch space, lanes last."""
-
-    knots: Floats  # (knot, component): dry Mg/ha
-    inputs: Floats  # (state, diameter, AWEN): the first survey's, in Mg C/ha
-    rows: Floats  # (2, AWENH): a row of a table, last year's and this year's
-    kept: Floats  # (age, diameter, part, AWENH) and
-    ramp: Floats  # (spin-up, age, diameter, part, AWEN): `Soil.loss` times those of `spun_up`
-    rises: Floats  # (spin-up, age), without lanes
-    amounts: Floats
-
-
-class Spread(NamedTuple):
-    """Each cell's results over the draws. Nothing is gathered if `recipe` has no rows."""
-
-    recipe: Floats  # (result, amount)
-    moments: Floats  # (cell, result, 3): the first draw, and sums of deviations from it and squares
 
 
 class Here(NamedTuple):
@@ -94,8 +74,11 @@ def run_draws(
             _run_cell(cells, trees, soil, rules, Here(block, cell, cells.species[cell]), work)
             for member in range(members.first[cell], members.first[cell + 1]):
                 for amount in range(sums.shape[2]):
-                    part = load(work.amounts, (amount,)) * members.share[member]
-                    add_to(sums, (members.unit[member], block, amount), part + ROUNDER - ROUNDER)
+                    row, value = (
+                        (members.unit[member], block, amount),
+                        load(work.amounts, (amount,)),
+                    )
+                    add_exactly(sums, row, value, members.share[member])
             _gather_moments(spread, block, cell, work.amounts)
 
 

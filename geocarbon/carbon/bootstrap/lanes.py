@@ -1,7 +1,10 @@
-"""A number type for compiled code that holds one value for each of 32 draws.
+"""A number type for compiled code that holds one value for each of 64 draws.
 
 Formulas written with it read as for one draw, and compile to the processor's vector instructions
 on any machine. Numba's own `exp` and `log` take one value at a time, so both are written here.
+Lanes have single precision, which halves the time. Its seven digits are far more than a standard
+error from a thousand draws has, and no estimate comes from here.
+
 The functions in this file can be called from compiled code only.
 """
 
@@ -22,11 +25,15 @@ from numba.extending import (
     type_callable,
 )
 
-LANES = 32
+LANES = 64
 Lanes = Any  # for annotations: the type exists only in compiled code
+# Adding and taking away this rounds a float64 to a multiple of 2^-36. Sums of such numbers are
+# exact, so they depend neither on the order of the cells nor on where the chunks end.
+ROUNDER = 1.5 * 2.0**16
 
-_REALS = ir.VectorType(ir.DoubleType(), LANES)
-_BITS = ir.VectorType(ir.IntType(64), LANES)
+_REALS = ir.VectorType(ir.FloatType(), LANES)
+_WIDE_REALS = ir.VectorType(ir.DoubleType(), LANES)
+_BITS = ir.VectorType(ir.IntType(32), LANES)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,13 +60,16 @@ def _pick(builder: Any, vector: Any, positions: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, order)
 
 
+def _repeated(builder: Any, number: Any) -> Any:
+    empty = ir.VectorType(number.type, LANES)(ir.Undefined)
+    return _pick(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * LANES)
+
+
 def _vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     """`value` as lanes; a plain number is repeated."""
     if numba_type == _lanes:
         return value
-    number = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(_REALS(ir.Undefined), number, ir.IntType(32)(0))
-    return _pick(builder, first, [0] * LANES)
+    return _repeated(builder, context.cast(builder, value, numba_type, types.float32))
 
 
 def _lane_by_lane(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,7 +142,7 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
             vector = combine(builder, *(_pick(builder, vector, part) for part in halves))
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return intrinsic(lambda typing, values: (types.float64(values), _lane_by_lane(emit)))
+    return intrinsic(lambda typing, values: (types.float32(values), _lane_by_lane(emit)))
 
 
 total = _across_lanes(_arithmetic("fadd"))
@@ -141,21 +151,18 @@ lowest = _across_lanes(_smaller)
 first_lane = _across_lanes(lambda builder, a, b: a)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, row: Any = _REALS) -> Any:
     array_type, index_type = signature.args[:2]
-    if (array_type.layout, array_type.dtype, array_type.ndim) != (
-        "C",
-        types.float64,
-        len(index_type) + 1,
-    ):
-        raise TypeError(f"{array_type} holds no row of lanes at an index of {len(index_type)}")
+    found = array_type.layout, context.get_value_type(array_type.dtype), array_type.ndim
+    if found != ("C", row.element, len(index_type) + 1):
+        raise TypeError(f"{array_type} holds no {row} at an index of {len(index_type)} numbers")
     parts = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     array = context.make_array(array_type)(context, builder, arguments[0])
     first = cgutils.get_item_pointer(
         context, builder, array_type, array, [*index, cgutils.intp_t(0)]
     )
-    return builder.bitcast(first, _REALS.as_pointer())
+    return builder.bitcast(first, row.as_pointer())
 
 
 @intrinsic
@@ -163,7 +170,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """`array[index]`, for a tuple of all indices but the last, whose axis must be LANES long."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        return builder.load(_address(context, builder, signature, arguments), align=4)
 
     return _lanes(array, index), generate
 
@@ -174,7 +181,7 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _vector(context, builder, arguments[2], signature.args[2])
-        builder.store(vector, _address(context, builder, signature, arguments), align=8)
+        builder.store(vector, _address(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
 
     return types.none(array, index, values), generate
@@ -185,6 +192,23 @@ def add_to(array: Any, index: Any, values: Lanes) -> None:
     store(array, index, load(array, index) + values)
 
 
+@intrinsic
+def add_exactly(typing: Any, sums: Any, index: Any, values: Any, share: Any) -> Any:
+    """Add `values` times `share`, rounded by `ROUNDER`, to a row of a float64 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row = _address(context, builder, signature, arguments, _WIDE_REALS)
+        part = builder.fmul(
+            builder.fpext(arguments[2], _WIDE_REALS), _repeated(builder, arguments[3])
+        )
+        rounder = _WIDE_REALS([ROUNDER] * LANES)
+        part = builder.fsub(builder.fadd(part, rounder), rounder)
+        builder.store(builder.fadd(builder.load(row, align=8), part), row, align=8)
+        return context.get_dummy_value()
+
+    return types.none(sums, index, _lanes, types.float64), generate
+
+
 def _on_bits(emit: Callable[..., Any]) -> Any:
     def on_reals(builder: Any, vector: Any) -> Any:
         return builder.bitcast(emit(builder, builder.bitcast(vector, _BITS)), _REALS)
@@ -192,20 +216,20 @@ def _on_bits(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda typing, values: (_lanes(values), _lane_by_lane(on_reals)))
 
 
-# A float64 is a sign, 11 bits of exponent (plus 1023) and 52 bits of fraction. Adding 2^52 to a
+# A float32 is a sign, 8 bits of exponent (plus 127) and 23 bits of fraction. Adding 2^23 to a
 # small number rounds it, and leaves the whole number in the lowest bits.
-_WHOLE = 2.0**52
-_BIAS = 1023
-_FRACTION_BITS = _BITS([52] * LANES)
-_WHOLE_BITS = _BITS([(_BIAS + 52) << 52] * LANES)
+_WHOLE = 2.0**23
+_BIAS = 127
+_FRACTION_BITS = _BITS([23] * LANES)
+_WHOLE_BITS = _BITS([(_BIAS + 23) << 23] * LANES)
 _low_bits_as_exponent = _on_bits(lambda builder, bits: builder.shl(bits, _FRACTION_BITS))
 _exponent_as_low_bits = _on_bits(
     lambda builder, bits: builder.or_(builder.lshr(bits, _FRACTION_BITS), _WHOLE_BITS)
 )
 
 _LN2 = math.log(2)
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(10, -1, -1))
-_LOG_SERIES = tuple(2 / power for power in range(15, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(6, -1, -1))
+_LOG_SERIES = tuple(2 / power for power in range(7, 0, -2))
 
 
 @inlined
@@ -218,8 +242,8 @@ def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """To a relative error of 1e-12. The argument is held within -700..700."""
-    x = minimum(maximum(x, -700.0), 700.0)
+    """To a relative error of 1e-6. The argument is held within -60..60."""
+    x = minimum(maximum(x, -60.0), 60.0)
     doublings = x * (1 / _LN2) + (_WHOLE + _BIAS)
     rest = x - (doublings - (_WHOLE + _BIAS)) * _LN2
     return _polynomial(_EXP_SERIES, rest) * _low_bits_as_exponent(doublings)
@@ -227,7 +251,7 @@ def exp(x: Lanes) -> Lanes:
 
 @inlined
 def log(x: Lanes) -> Lanes:
-    """To an absolute error of 1e-12, for x above 0. It is about -710 for 0."""
+    """To an error of 1e-6, for x above 0. It is about -90 for 0."""
     doublings = _exponent_as_low_bits(x * math.sqrt(2))
     power = _low_bits_as_exponent(maximum(doublings, _WHOLE + 1))
     ratio = (x - power) / (x + power)  # within -0.172..0.172

@@ -1,12 +1,12 @@
 """The arrays that the compiled chain takes. Drawn values are held as (block, ..., lane)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geocarbon.carbon.bootstrap.lanes import LANES
-from geocarbon.grid import Bools, Floats, Ints
+from geocarbon.grid import Array, Bools, Floats, Ints
 from geocarbon.trees.species import COMPONENTS, Species
 
 
@@ -75,12 +75,40 @@ class Members(NamedTuple):
     share: Floats
 
 
-def aligned(shape: tuple[int, ...]) -> Floats:
+class Work(NamedTuple):
+    """Scratch space, lanes last."""
+
+    knots: Floats  # (knot, component): dry Mg/ha
+    inputs: Floats  # (state, diameter, AWEN): the first survey's, in Mg C/ha
+    rows: Floats  # (2, AWENH): a row of a table, last year's and this year's
+    kept: Floats  # (age, diameter, part, AWENH) and
+    ramp: Floats  # (spin-up, age, diameter, part, AWEN): `Soil.loss` times those of `spun_up`
+    rises: Floats  # (spin-up, age), without lanes
+    amounts: Floats
+
+
+class Spread(NamedTuple):
+    """Each cell's results over the draws. Nothing is gathered if `recipe` has no rows."""
+
+    recipe: Floats  # (result, amount)
+    moments: Floats  # (cell, result, 3): the first draw, and sums of deviations from it and squares
+
+
+def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:
     """Zeros that start on a cache line, where vector instructions are fastest."""
-    size = int(np.prod(shape))
-    room = np.zeros(size + 8)
-    start = -room.ctypes.data % 64 // 8
-    return room[start : start + size].reshape(shape)
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    room = np.zeros(size + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
+def single(arrays: Any) -> Any:
+    """One of the tuples above, ready for the kernel: single precision, contiguous and writable.
+
+    Numba would compile again for an array that came read-only over a network.
+    """
+    kinds = (np.float32 if array.dtype.kind == "f" else array.dtype for array in arrays)
+    return type(arrays)(*(np.require(*pair, "CWA") for pair in zip(arrays, kinds, strict=True)))
 
 
 def in_blocks(values: Floats, draw_axis: int = 0) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from geocarbon.carbon.bootstrap.kernel import ROUNDER
+from geocarbon.carbon.bootstrap.lanes import ROUNDER
 from geocarbon.grid import Floats, Ints
 
 

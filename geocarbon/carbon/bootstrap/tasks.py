@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from geocarbon.carbon.bootstrap import layout
-from geocarbon.carbon.bootstrap.kernel import Spread, Work, run_draws
+from geocarbon.carbon.bootstrap.kernel import run_draws
 from geocarbon.carbon.bootstrap.lanes import LANES
-from geocarbon.carbon.bootstrap.layout import aligned, in_blocks
+from geocarbon.carbon.bootstrap.layout import Spread, Work, aligned, in_blocks, single
 from geocarbon.carbon.cells import Sites, groups, oldest_age
 from geocarbon.carbon.draws import widest
 from geocarbon.carbon.harvest import step_if_disturbed
@@ -57,7 +56,7 @@ def zone_soils(litter: Litter, soil: Responses, starts: SpinUps) -> list[layout.
     inputs = np.einsum("snkec,scdp->snkedpc", litter.shares(), litter.carbon)
     return [
         layout.Soil(
-            np.ascontiguousarray(inputs),
+            inputs,
             in_blocks(np.moveaxis(soil.left[zone, :, :, 0], 2, 0), draw_axis=2),
             in_blocks(soil.decay[zone, :, :, 0] - PARTS, draw_axis=1),
             in_blocks(soil.carry[zone], draw_axis=1),
@@ -85,33 +84,23 @@ def run_task(task: Task, job: Job) -> tuple[Floats, Array]:
     )
     shares = task.shares
     members = layout.Members(
-        shares.indptr.astype(np.int64), shares.indices.astype(np.int64), shares.data
+        shares.indptr.astype(np.int64), shares.indices.astype(np.int64), shares.data.copy()
     )
-    sums = aligned((shares.shape[1], len(job.trees.coefficients), job.amounts, LANES))
-    spread = Spread(job.recipe, np.zeros((shares.shape[0], len(job.recipe), 3)))
+    sums = aligned((shares.shape[1], len(job.trees.coefficients), job.amounts, LANES), np.float64)
+    spread = Spread(job.recipe.astype(np.float32), np.zeros((shares.shape[0], len(job.recipe), 3)))
     run_draws(
-        *map(_writable, (cells, job.trees, soil)),
-        job.rules,
-        _writable(members),
-        work,
-        sums,
-        _writable(spread),
+        single(cells), single(job.trees), single(soil), job.rules, members, work, sums, spread
     )
     _, deviations, squares = spread.moments.T
     variance = np.maximum(squares - deviations**2 / job.draws, 0) / (job.draws - 1)
     return sums, np.sqrt(variance).astype(np.float32)
 
 
-def _writable(arrays: Any) -> Any:
-    """Arrays that crossed a network may be read-only, for which Numba would compile again."""
-    return type(arrays)(*(np.require(array, requirements="CWA") for array in arrays))
-
-
 def _soil(chunk: Chunk, job: Job) -> layout.Soil:
     if not job.soils:
         return layout.Soil.none()
     soil, years = job.soils[chunk.sites.zone[0]], job.rules.years
-    blocks, weights = len(soil.left), knot_weights(years)
+    blocks, weights = len(soil.left), knot_weights(years).astype(np.float32)
     left = aligned((blocks, *weights.shape[:2], *soil.left.shape[2:]))
     by_knot = left.reshape(blocks, -1, soil.left[0, 0].size)
     np.matmul(weights.reshape(-1, years), soil.left.reshape(blocks, years, -1), out=by_knot)

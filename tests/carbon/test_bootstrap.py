@@ -1,0 +1,227 @@
+"""The compiled bootstrap against the plain chain, and against errors known in closed form."""
+
+from dataclasses import replace
+
+import distributed
+import numpy as np
+import pandas as pd
+import pytest
+from carbon import made_up_forest
+from carbon.plain_chain import PlainChain, cells_of
+from scipy import sparse
+
+from geocarbon.carbon.bootstrap.tally import complete_units
+from geocarbon.carbon.draws import SOURCES, Sampler
+from geocarbon.errors import InputError
+from geocarbon.inventory import StratumModels
+from geocarbon.soil import Yasso15
+from geocarbon.trees.catalogue import species_set
+from geocarbon.workflow.estimate import (
+    HarvestRules,
+    SoilSection,
+    UncertaintySection,
+    check_settings,
+    estimate,
+)
+from geocarbon.workflow.execution import Execution
+
+NORDIC = species_set("nordic")
+EUROPE = {one.name: one for one in species_set("europe")}
+
+
+def run(
+    problem, draws=100, *, soil=None, rules=None, execution=None, chunk_cells=4096, **uncertainty
+):
+    settings = soil or SoilSection(), UncertaintySection(draws=draws, **uncertainty)
+    with execution or Execution(1) as running:
+        return estimate(
+            problem, *settings, rules or HarvestRules(), running, chunk_cells=chunk_cells
+        )
+
+
+def with_covariance(species):
+    """A made-up covariance: each equation's level is uncertain by a tenth."""
+    spread = np.zeros_like(species.allometry.parameters)
+    spread[:, 0], spread[:, 4] = 0.1, 0.01
+    return replace(
+        species, allometry=replace(species.allometry, covariance=np.diag(spread.ravel() ** 2))
+    )
+
+
+def with_models(problem, change):
+    parts = tuple(StratumModels(*map(change, part)) for part in problem.models.models)
+    return replace(problem, models=replace(problem.models, models=parts))
+
+
+def plain_draw(problem, plain, draws, number):
+    """The plain chain's results for one draw's parameters."""
+    parts = tuple(
+        StratumModels(
+            *(
+                replace(model, coefficients=row[: len(model.coefficients)], s2=0.0)
+                for model, row in zip(part, rows, strict=True)
+            )
+        )
+        for part, rows in zip(problem.models.models, draws.coefficients[number], strict=True)
+    )
+    cells = cells_of(problem, replace(problem.models, models=parts))
+    for cell, index in zip(cells, problem.species_index, strict=True):
+        cell.allometry = draws.allometry[number, index, : len(cell.species.allometry.k)]
+    return replace(plain, model=Yasso15(draws.yasso[number])).run(cells)
+
+
+@pytest.mark.parametrize(
+    ("species", "woody", "rules"),
+    [
+        (NORDIC, False, HarvestRules()),
+        (NORDIC[1:], True, HarvestRules(min_loss=10.0, trust_map=True)),
+        (
+            [EUROPE[name] for name in ("beech", "fir", "Aleppo pine", "larch")],
+            False,
+            HarvestRules(),
+        ),
+    ],
+)
+def test_the_fast_path_equals_the_plain_chain(species, woody, rules):
+    species = tuple(map(with_covariance, species))
+    problem = made_up_forest.problem(24, 8, species=species, zones=2, strata=2, felled=0.3)
+    # Wide errors make the draws disagree about disturbance and about replaced ages.
+    problem = with_models(problem, lambda model: replace(model, covariance=30 * model.covariance))
+    cell = np.arange(24)
+    problem = replace(
+        problem, natural=cell % 3 == 0, age=np.where(cell % 5, problem.age, cell // 5)
+    )
+    found = run(problem, 4, soil=SoilSection(woody=woody), rules=rules)
+
+    plain = PlainChain(
+        problem.years, woody=woody, min_loss=rules.min_loss, trust_map=rules.trust_map
+    )
+    plain.run(cells_of(problem))  # sets the rotations, which draws do not change
+    draws = Sampler(problem.models, species, Yasso15(), None, seed=1).draw(4, SOURCES)
+    results = [plain_draw(problem, plain, draws, number) for number in range(4)]
+    felled_in = np.sum([one["c_removed"] > 0 for one in results], axis=0)
+    assert {0, 4} < set(felled_in)
+    units = sparse.vstack([problem.weights, problem.unions @ problem.weights]).toarray()
+    for name in results[0].keys() - {"input", "respiration"}:
+        values = np.array([one[name] for one in results])
+        means = values @ units.T / units.sum(axis=1)
+        for ours, expected in ((found.cells, values), (found.units, means)):
+            spread = expected.std(axis=0, ddof=1)
+            # The kernel has single precision.
+            np.testing.assert_allclose(
+                ours[f"{name}_se"], spread, rtol=1e-4, atol=1e-5, err_msg=name
+            )
+
+
+def test_one_survey_has_the_error_of_a_lognormal_prediction():
+    two = made_up_forest.problem(30, 30)
+    weights = sparse.csr_array(sparse.eye_array(30))
+    models = two.models.for_years([2001])
+    problem = type(two)(
+        years=(2001,), metrics=two.metrics[:1], models=models, species=two.species,
+        species_index=two.species_index, weights=weights, unions=two.unions,
+    )  # fmt: skip
+    found, model = run(problem, 1000), models.models[0].biomass
+    design = model.design(two.metrics[0])[0]
+    variance = np.einsum("ni,ij,nj->n", design, model.covariance, design)
+    expected = found.cells["biomass_2001"] * np.sqrt(np.exp(variance) * np.expm1(variance))
+    np.testing.assert_allclose(found.cells["biomass_2001_se"], expected, rtol=0.01)
+    np.testing.assert_allclose(found.units.c_living_2001_se[:30], expected / 2, rtol=0.01)
+    assert not found.units.filter(like="dc_").size and list(found.years) == [
+        "unit",
+        "year",
+        "c_agb",
+        "c_bgb",
+    ]
+    assert found.facts["error_shares"]["c_living_2001"]["biomass"] == 100
+
+
+def test_the_same_seed_gives_the_same_bits_however_the_work_is_split():
+    problem = made_up_forest.problem(300, 25, zones=2)
+    whole = run(problem)
+    with distributed.Client(
+        processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None
+    ) as client:
+        on_cluster = run(problem, execution=Execution(scheduler=client), chunk_cells=100)
+    for split in (run(problem, execution=Execution(3), chunk_cells=17), on_cluster):
+        pd.testing.assert_frame_equal(split.units, whole.units, check_exact=True)
+        np.testing.assert_equal(split.cells, whole.cells)
+        assert split.facts == whole.facts
+    other = run(problem, seed=2).units
+    assert (other.dc_total_se != whole.units.dc_total_se).all()
+    assert (other.dc_total == whole.units.dc_total).all()
+
+
+def test_a_unit_is_given_up_as_soon_as_its_last_chunk_is_in():
+    taken = []
+
+    def sums():
+        for chunk in ([1.0, 2.0], [4.0, 8.0]):
+            taken.append(chunk)
+            yield np.array(chunk)[:, None]
+
+    touched, union = [np.array([0, 1]), np.array([1, 3])], sparse.csr_array([[0.5, 0.25, 0, 0]])
+    found = [(unit, total[0], len(taken)) for unit, total in complete_units(touched, sums(), union)]
+    assert found == [(0, 1, 1), (1, 6, 2), (4, 2, 2), (3, 8, 2)]
+
+
+def test_error_shares_are_those_of_each_model_drawn_alone():
+    problem = made_up_forest.problem()
+    shares = run(problem, 1000).facts["error_shares"]
+
+    def alone(response):
+        def silenced(model):
+            return replace(model, covariance=model.covariance * (model.response == response))
+
+        return run(with_models(problem, silenced), 500).units.dc_bgb_se.iloc[-1]
+
+    responses = {
+        "diameter": "d",
+        "dominant_height": "hdom",
+        "biomass": "biomass",
+        "mean_height": "h",
+    }
+    errors = {source: alone(response) for source, response in responses.items()}
+    expected = {source: 100 * error / sum(errors.values()) for source, error in errors.items()}
+    assert shares["dc_bgb"] == pytest.approx(expected | {"soil": 0}, rel=0.05)
+    assert max(shares["dc_soc"], key=shares["dc_soc"].get) == "soil"
+
+
+def test_what_has_no_distribution_is_not_included_rather_than_zero():
+    facts = run(made_up_forest.problem(), soil=SoilSection(model="yasso20")).facts
+    assert not {"allometry", "soil"} & set(facts["error_shares"]["dc_total"])
+    assert "spruce, pine, birch is not included" in facts["not_included"][0]
+    assert "Yasso20 is not included" in facts["not_included"][1]
+
+    facts = run(made_up_forest.problem(species=(with_covariance(NORDIC[0]), NORDIC[1]))).facts
+    assert facts["error_shares"]["dc_litter"]["allometry"] > 5
+    assert facts["error_shares"]["dc_living"]["allometry"] == 0  # it only splits the biomass
+    assert [text[:29] for text in facts["not_included"]] == ["The allometry of pine is not "]
+
+
+def test_a_posterior_file_takes_the_place_of_the_copula(tmp_path):
+    np.savetxt(tmp_path / "same.dat", np.tile(Yasso15().parameters, (30, 1)))
+    facts = run(made_up_forest.problem(), posterior=tmp_path / "same.dat").facts
+    assert facts["error_shares"]["dc_soc"]["soil"] == 0
+
+
+def test_significance_rests_on_the_full_error():
+    units = run(made_up_forest.problem(400, 40)).units
+    assert (units.dc_total_se_full > units.dc_total_se).all()
+    significant = units.dc_total.abs() > 2 * units.dc_total_se_full
+    assert list(units.dc_total_sig) == list(significant)
+    assert (significant != (units.dc_total.abs() > 2 * units.dc_total_se)).any()
+
+
+def test_a_stand_without_cells_has_no_errors():
+    problem = made_up_forest.problem()
+    weights = sparse.diags_array([0.0, 1, 0, 1, 0, 1]) @ problem.weights
+    empty = run(replace(problem, weights=sparse.csr_array(weights))).units.isna()
+    assert list(empty.all(axis=1)) == list(empty.any(axis=1)) == [1, 0, 1, 0, 1, 0, 0, 1, 0]
+
+
+def test_models_without_a_covariance_run_only_without_draws():
+    problem = with_models(made_up_forest.problem(), lambda model: replace(model, covariance=None))
+    assert not run(problem, 0).units.filter(regex="_se|_sig").size
+    with pytest.raises(InputError, match="have no covariance"):
+        check_settings(SoilSection(), UncertaintySection(), problem.models)

@@ -1,0 +1,192 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from carbon.regulated_forest import CLIMATE, WEATHER
+from hypothesis import given
+from hypothesis import strategies as st
+
+from geocarbon.errors import InputError, OutputError
+from geocarbon.soil import Yasso15
+from geocarbon.workflow.change import carbon_change
+from geocarbon.workflow.climate import read_climate
+
+STAND = {
+    "id": "007",
+    "species": "spruce",
+    "site_index": 14,
+    "age": 60,
+    "year_0": 2001,
+    "year_1": 2016,
+    "d_0": 18.0,
+    "h_0": 15.0,
+    "hdom_0": 18.0,
+    "biomass_0": 150.0,
+    "d_1": 21.0,
+    "h_1": 17.0,
+    "hdom_1": 20.5,
+    "biomass_1": 200.0,
+    "height_slope": 0.85,
+}
+FELLED = {"d_1": 2.0, "h_1": 1.5, "hdom_1": 2.0, "biomass_1": 2.0, "disturbance_year": 2010}
+
+
+def table(*rows):
+    return pd.DataFrame([STAND | row for row in rows])
+
+
+def change(*rows, **options):
+    return carbon_change(table(*rows), CLIMATE, **options)
+
+
+def test_the_command_keeps_the_tables_columns_and_shows_living_and_dead_apart(cli, tmp_path):
+    table({}, FELLED).to_csv(tmp_path / "cells.csv", index=False, sep=";", decimal=",")
+    CLIMATE.to_csv(tmp_path / "climate.csv", index=False)
+    done = cli(
+        "change",
+        tmp_path / "cells.csv",
+        "--climate",
+        tmp_path / "climate.csv",
+        "-o",
+        tmp_path / "out.csv",
+    )
+    assert done.status == 0 and "dc_living" in done.out and "dc_dead" in done.out
+    found = pd.read_csv(tmp_path / "out.csv", dtype={"id": str, "event_year": str}).fillna("")
+    assert list(found.id) == ["007", "007"] and list(found.event_year) == ["", "2010"]
+    np.testing.assert_allclose(found.dc_living, [50 / 2 / 15, -148 / 2 / 15], rtol=1e-6)
+
+
+def test_a_least_loss_keeps_noise_from_becoming_harvest():
+    rows = {"biomass_1": 150.01}, {"biomass_1": 149.99}, {"biomass_1": 140}
+    assert list(change(*rows).c_removed > 0) == [False, True, True]
+    found = change(*rows, min_loss=5)
+    assert list(found.c_removed > 0) == [False, False, True]
+    assert found.dc_total[1] == pytest.approx(found.dc_total[0], abs=0.005)
+
+
+def test_a_loss_below_the_least_does_not_return_as_deadwood():
+    same_tree = {"d_1": 18.0, "h_1": 15.0, "hdom_1": 18.0}
+    assert change(same_tree | {"biomass_0": 8, "biomass_1": 0}, min_loss=10).mortality[0] == 0.004
+
+
+def test_a_trusted_map_finds_a_thinning_that_regrowth_has_hidden():
+    rows = [{"biomass_1": 155, "disturbance_year": year} for year in (2003, 2001, 0)]
+    assert not change(*rows).c_removed.any()
+    found = change(*rows, trust_map=True)
+    assert (
+        list(found.c_removed_confirmed > 0) == [True, False, False] and found.event_year[0] == 2003
+    )
+
+
+def test_a_natural_disturbance_leaves_its_stems_as_deadwood():
+    # In a year without rain nothing decays, so what stays can be counted.
+    climate = read_climate(CLIMATE)
+    dry = replace(climate, precipitation=np.where(climate.years > 2001, 0.0, 820))
+    cells = table(FELLED | {"natural": "no"}, FELLED | {"natural": "yes"})
+    harvest, storm = (row for _, row in carbon_change(cells, dry).iterrows())
+    assert storm.c_removed == 0
+    assert storm.dc_deadwood - harvest.dc_deadwood == pytest.approx(harvest.c_removed / 0.95)
+    assert storm.dc_total - harvest.dc_total == pytest.approx(harvest.c_removed)
+
+
+def test_diameters_slow_only_the_litter_that_has_them():
+    plain, stems = change({}).iloc[0], change({}, diameters={"stem_wood": 20}).iloc[0]
+    assert stems.dc_litter == pytest.approx(plain.dc_litter)  # stem wood has no turnover
+    assert stems.dc_deadwood > 1.2 * plain.dc_deadwood
+
+
+def test_a_table_of_baselines_replaces_the_steady_state(noted):
+    stocks = [7.0, 0.8, 0.7, 18.0, 36.0]
+    given = pd.DataFrame(
+        [["gran", "G17", *stocks], ["oak", 14, *stocks]],
+        columns=["species", "site_index", *"AWENH"],
+    )
+    found = change({"biomass_0": 0}, baselines=given).iloc[
+        0
+    ]  # no trees, so no litter in the spin-up
+    weather = dict(zip(("temperature", "precipitation", "amplitude"), WEATHER, strict=True))
+    first, second = Yasso15().run(stocks, np.zeros(5), years=[60, 75], **weather)
+    assert found.dc_soc_old == pytest.approx((second - first)[4] / 15)
+    assert found.dc_litter_old == pytest.approx((second - first)[:4].sum() / 15)
+    assert "spruce 17 for 14" in noted()
+    with pytest.raises(InputError, match="no baseline for pine"):
+        change({"species": "pine"}, baselines=given)
+
+
+def test_the_papers_baselines_are_built_in():
+    row = pd.DataFrame(
+        [["pine", 20, 11.81, 1.25, 1.29, 29.25, 59.45]], columns=["species", "site_index", *"AWENH"]
+    )
+    pine = {"species": "pine", "site_index": 20}
+    pd.testing.assert_frame_equal(change(pine, baselines="paper"), change(pine, baselines=row))
+
+
+def test_a_rows_area_counts_in_the_baseline_like_as_many_rows():
+    poor = {"biomass_0": 40.0}
+    weighted = change({"area_ha": 1}, poor | {"area_ha": 3})
+    assert weighted.dc_total[0] == pytest.approx(change({}, poor, poor, poor).dc_total[0])
+    assert weighted.dc_total[0] != pytest.approx(change({}, poor).dc_total[0])
+
+
+def test_rows_may_have_different_years_and_keep_their_order():
+    short = FELLED | {"year_0": 2009, "year_1": 2010}
+    np.testing.assert_allclose(
+        change(short, {}, short).dc_total, [change(row).dc_total[0] for row in (short, {}, short)]
+    )
+
+
+def test_bare_ground_needs_no_tree_size():
+    bare = {"biomass_1": 0, "d_1": None, "h_1": 0, "hdom_1": None}
+    assert change(bare).dc_living[0] == pytest.approx(-5)
+
+
+SURVEYS = st.tuples(st.floats(1, 80), st.floats(1.3, 45), st.floats(1.3, 50), st.floats(0, 900))
+
+
+@given(
+    SURVEYS,
+    SURVEYS,
+    st.integers(-30, 300),
+    st.integers(1, 25),
+    st.sampled_from(["spruce", "pine", "birch"]),
+)
+def test_any_cell_gives_finite_results_of_the_right_sign(first, second, age, years, species):
+    names = [f"{name}_{survey}" for survey in (0, 1) for name in ("d", "h", "hdom", "biomass")]
+    row = dict(zip(names, first + second, strict=True))
+    found = change(row | {"age": age, "year_1": 2001 + years, "species": species}).iloc[0]
+    assert np.isfinite(found.filter(like="dc_").astype(float)).all()
+    assert found[["dc_litter", "dc_deadwood", "dc_soc", "c_removed"]].min() >= 0
+    assert found.dc_litter_old <= 0 <= found.mortality < 1
+    assert found.dc_living == pytest.approx((second[3] - first[3]) / 2 / years, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "message"),
+    [
+        ({"species": "sprouce"}, {}, "Did you mean 'spruce'"),
+        ({"species": ""}, {}, "row 2: the species is empty"),
+        ({"site_index": 0}, {}, "row 2, column 'site_index'"),
+        ({"age": None}, {}, "row 2, column 'age'"),
+        ({"age": 1950}, {}, "row 2, column 'age'"),
+        ({"biomass_1": 200_000}, {}, "row 2, column 'biomass_1'"),
+        ({"d_0": None}, {}, "row 2: d_0 is empty"),
+        ({"year_1": 2001}, {}, "row 2: year_1 is not after year_0"),
+        ({"year_1": 2033}, {}, "2031-2033"),
+        ({"disturbance_year": 9}, {}, "row 2: disturbance_year is no calendar year"),
+        ({"natural": "storm"}, {}, "row 2: natural is neither"),
+        ({}, {"spin_up": "manged"}, "spin_up is 'manged'"),
+        ({}, {"diameters": {"stemwood": 10}}, "Did you mean 'stem_wood'"),
+        ({}, {"min_loss": -1}, "min_loss is -1"),
+    ],
+)
+def test_bad_input_is_explained_and_leaves_no_file(row, options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        carbon_change(table({}, row), CLIMATE, tmp_path / "out.csv", **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_input_is_not_overwritten(tmp_path):
+    table({}).to_csv(tmp_path / "cells.csv", index=False)
+    with pytest.raises(OutputError, match="is an input"):
+        carbon_change(tmp_path / "cells.csv", CLIMATE, tmp_path / "cells.csv")
