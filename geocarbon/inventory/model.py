@@ -77,6 +77,7 @@ class Model:
     lowest_d1: float | None = None
     accuracy: Accuracy | None = None
     pairs: Pairs | None = None
+    plot_area_m2: float | None = None
 
     @property
     def metrics(self) -> tuple[str, ...]:

@@ -38,6 +38,7 @@ class _StoredModel(_Stored):
     ranges: dict[str, tuple[float, float]] = {}
     lowest_d1: PositiveFloat | None = None
     pairs: _StoredPairs | None = None
+    plot_area_m2: PositiveFloat | None = None
 
 
 class _StoredResiduals(_Stored):
@@ -136,6 +137,7 @@ def _model(data: Mapping[str, Any], name: str) -> tuple[str, Model]:
         stored.lowest_d1,
         _accuracy(data),
         pairs or None,
+        stored.plot_area_m2,
     )
 
 

@@ -22,6 +22,8 @@ from geocarbon.workflow.section import Section
 
 MOST_PARAMETERS = 12
 _USABLE_METRICS = (*STANDARD_PREDICTORS, "h95", "hmax")
+_USUAL_TIME_TERM_M = 1.5
+_USUAL_TIME_TERM_LN = 0.3
 _LABELS = {"d": "diameter", "hdom": "dominant height", "biomass": "biomass", "h": "mean height"}
 
 
@@ -124,6 +126,7 @@ def fit_models(
             assert model.pairs
             held_out[response][rows] = model.pairs.predicted
         models.append(StratumModels(**fitted))
+        _warn_of_large_time_terms(models[-1], years)
         own = stratum == number  # mean height is mapped from the predicted dominant height
         held_out["h"][own] = fitted["h"].predict({"hdom": held_out["hdom"][own]}, sample.t[own])[0]
 
@@ -187,6 +190,21 @@ def _require_both_surveys(t: Floats, years: Sequence[int], label: str) -> None:
             f"{label}: too few plots. {counts.min()} can be used in {year}, so "
             "the difference between the scans cannot be told from growth. Each survey needs at "
             "least 5, and the two together 10 different ones."
+        )
+
+
+def _warn_of_large_time_terms(models: StratumModels, years: Sequence[int]) -> None:
+    """The time term would take up field data from the wrong year as quietly as a new scanner."""
+    if len(years) < 2:
+        return
+    taller, heavier = models.hdom.coefficients[-1], models.biomass.coefficients[-1]
+    if abs(taller) > _USUAL_TIME_TERM_M or abs(heavier) > _USUAL_TIME_TERM_LN:
+        notes.warn(
+            f"For equal metrics, the plots differ by {taller:+.1f} m in height and "
+            f"{np.expm1(heavier):+.0%} in biomass from {years[0]} to {years[1]}. The models put "
+            "that down to the scanners, but it is more than usual. Check that each survey has its "
+            "own year's field data, with the same units and diameter limit, and that neither was "
+            "flown without leaves."
         )
 
 

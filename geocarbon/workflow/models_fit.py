@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -71,7 +72,6 @@ def fit_model(
     names = _metric_names(plots, predictors or candidates, [plots.find(name) for name in others])
     if needs_canopy is None:
         needs_canopy = log and response.casefold() == "biomass" and plots.has(CANOPY_DENSITY)
-    _warn_of_flags(plots)
 
     columns = {name: plots.numbers(name) for name in names}
     if needs_canopy:
@@ -83,6 +83,7 @@ def fit_model(
 
     recipe = Recipe(response, names, log, not predictors, needs_canopy, max_parameters, max_vif)
     model = fit(sample, recipe, f"The model of {response}")
+    model = replace(model, plot_area_m2=_plot_area_m2(plots))
     if out is not None:
         write_json({"format_version": FORMAT_VERSION, **model.to_dict()}, out)
     return model
@@ -127,15 +128,14 @@ def _matching(plots: Table, pattern: str) -> list[str]:
     return found or [str(plots.find(pattern))]
 
 
-def _warn_of_flags(plots: Table) -> None:
-    """`geocarbon metrics --plots` flags the plots whose metrics are not to be trusted."""
-    if not all(map(plots.has, ("n", "cover", "flag"))):
-        return
-    if (flagged := (plots.numbers("flag") > 0) & (plots.numbers("n") > 0)).any():
-        notes.warn(
-            f"{plots.name}: row {listed(plots.rows[flagged])} has a `flag`, as the scan covers the "
-            "plot badly. It is used; delete it if its metrics may be wrong."
-        )
+def _plot_area_m2(plots: Table) -> float | None:
+    """The plots' typical area, if the table tells it, so that a map's cells can be checked."""
+    column = plots.find("area_m2", "radius_m", "radius")
+    if column is None:
+        return None
+    size = pd.to_numeric(plots.to_frame()[column], errors="coerce").median()
+    area = size if plots.has("area_m2") else np.pi * size**2
+    return float(area) if 0 < area < np.inf else None
 
 
 def _times(plots: Table) -> Floats:

@@ -33,7 +33,8 @@ class _Predictor:
     metrics: tuple[str, ...]
     responses: tuple[str, ...]
     predict: Callable[[Mapping[str, Floats]], Mapping[str, Array]]
-    plot_area_m2: float | None = None
+    plot_area_m2: float | None
+    returns: str | None = None
 
     def __call__(self, metrics: Mapping[str, Floats]) -> dict[str, Floats]:
         known = np.isfinite(list(metrics.values())).all(axis=0)
@@ -82,7 +83,7 @@ def _single(model: Model, t: int) -> _Predictor:
     def predict(metrics: Mapping[str, Floats]) -> dict[str, Array]:
         return dict(zip((model.response, "extrapolated"), model.predict(metrics, t), strict=True))
 
-    return _Predictor(model.metrics, (model.response,), predict)
+    return _Predictor(model.metrics, (model.response,), predict, model.plot_area_m2)
 
 
 def _four(models: ModelSet, t: int, stratum: str | None) -> _Predictor:
@@ -95,6 +96,7 @@ def _four(models: ModelSet, t: int, stratum: str | None) -> _Predictor:
         ("biomass", "d", "h", "hdom"),
         lambda metrics: models.models[index].predict(metrics, t),
         models.plot_area_m2,
+        models.returns,
     )
 
 
@@ -132,7 +134,7 @@ def _on_raster(predictor: _Predictor, path: PathLike, out: PathLike | None) -> p
         raise OutputError(f"{out}: the map is written as a GeoTIFF. End its name with .tif.")
     rows: list[pd.DataFrame] = []
     with rasters.open_raster(path, "metrics raster") as raster:
-        _check_cell_size(raster, predictor.plot_area_m2, path)
+        _warn_of_unlike_metrics(raster, predictor, path)
         blocks = list(_predicted(raster, _bands(raster, predictor.metrics, path), predictor, rows))
         crs = rasters.raster_crs(raster)
         layout = rasters.RasterLayout(raster.transform, raster.width, raster.height, crs)
@@ -179,8 +181,14 @@ def _bands(raster: DatasetReader, wanted: tuple[str, ...], path: PathLike) -> di
     return {name: known[name.casefold()] for name in wanted}
 
 
-def _check_cell_size(raster: DatasetReader, plot_area_m2: float | None, path: PathLike) -> None:
-    area = abs(raster.transform.determinant)
+def _warn_of_unlike_metrics(raster: DatasetReader, predictor: _Predictor, path: PathLike) -> None:
+    returns = raster.tags().get("RETURNS")
+    if returns and predictor.returns and returns != predictor.returns:
+        notes.warn(
+            f"{path} is made from {returns} returns, but the models were fitted to "
+            f"{predictor.returns} returns. Compute it again with --returns {predictor.returns}."
+        )
+    area, plot_area_m2 = abs(raster.transform.determinant), predictor.plot_area_m2
     if plot_area_m2 and not 0.75 < area / plot_area_m2 < 1.33:
         notes.warn(
             f"{path} has cells of {area:.4g} m2, but the models' plots had {plot_area_m2:.4g}. "

@@ -63,7 +63,9 @@ def match_plots(table: Table, id_column: str, plots: pd.Index) -> Ints:
     return position
 
 
-def measurements(table: Table, column: str, declared: str | None, unit: str) -> Floats:
+def measurements(
+    table: Table, column: str, declared: str | None, unit: str, *, low: float | None = 0
+) -> Floats:
     """A column in `unit`, from the unit that the project `declared` or the header states."""
     stated = table.unit(column)
     if declared and stated and unit_factor(stated, declared) != 1:
@@ -71,7 +73,7 @@ def measurements(table: Table, column: str, declared: str | None, unit: str) -> 
             f"{table.name}: column {column!r} is headed {stated}, but the project file says "
             f"{declared}. Correct one of the two."
         )
-    values = table.numbers(column, low=0, unit=declared or unit)
+    values = table.numbers(column, low=low, unit=declared or unit)
     return values * (unit_factor(declared or unit, unit) or np.nan)
 
 

@@ -46,7 +46,7 @@ def living(table: Table, column: str | None, live: Sequence[str] | None, sized: 
             f"{table.name}: {unmarked.sum()} trees without a status count as living "
             f"({rows_of(table, unmarked)})."
         )
-    if others := Counter(status[~alive & (status != "")].tolist()):
+    if others := Counter(value or "blank" for value in status[~alive & ~unmarked].tolist()):
         counts = listed(f"{count} with {value!r}" for value, count in sorted(others.items()))
         notes.assume(f"{table.name}: trees are left out as not living, by {column!r}: {counts}.")
     return alive | unmarked

@@ -30,7 +30,7 @@ from geocarbon.workflow.section import Section
 
 _MOST_GUESSED_SHARE = 0.25
 _MOST_BASAL_AREA_M2_HA = 150
-_NAMES_OF_AN_EXPANSION = ("tree2ha", "trees_per_ha", "per_ha", "tph", "expf", "n_ha")
+_NAMES_OF_AN_EXPANSION = ("tree2ha", "trees_per_ha", "per_ha", "tph", "expf", "n_ha", "count")
 
 
 class TreesSection(Section):
@@ -88,6 +88,7 @@ def tree_values(
     counted = _counted(table, section)
     table, plot = table.take(counted), plot[counted]
     d_cm, h_m = _sizes(table, section)
+    _warn_of_repeats(table, plot, d_cm)
     per_ha = _expansion(table, section, area_m2[plot])
     d_cm, too_many_guesses = _filled_diameters(table, d_cm, plot, per_ha, plots)
 
@@ -116,22 +117,31 @@ def _unlisted(table: Table, plot: Ints, plots: pd.Index, section: TreesSection) 
 
 def _counted(table: Table, section: TreesSection) -> Bools:
     """Living trees: not seedlings, and not the bare row that marks an empty plot."""
-    d = table.numbers(section.dbh, unit=table.unit(section.dbh))
-    h = table.numbers(section.height, unit=table.unit(section.height))
-    no_size = (np.nan_to_num(d) == 0) & (np.nan_to_num(h) == 0)
-    alone = ~pd.Series(table.ids(section.id)).duplicated(keep=False).to_numpy()
-    bare = no_size & ((table.texts(section.species) == "") | (alone & (d == 0)))
-    alive = living(table, section.status, section.live, d > 0)
-    h_m = measurements(table.take(h >= 0), section.height, section.height_unit, "m")
-    seedling = np.zeros(len(table), bool)
-    seedling[h >= 0] = (np.nan_to_num(d[h >= 0]) == 0) & (h_m > 0) & (h_m <= BREAST_HEIGHT_M)
-    counted = alive & ~bare & ~seedling
+    d = measurements(table, section.dbh, section.dbh_unit, "cm", low=None)
+    h = measurements(table, section.height, section.height_unit, "m", low=None)
+    no_diameter, no_height = np.nan_to_num([d, h]) == 0
+    alone = ~pd.Index(table.ids(section.id)).duplicated(keep=False)
+    unnamed = table.texts(section.species) == ""
+    bare = no_diameter & no_height & (unnamed | (alone & (d == 0)))
+    seedling = no_diameter & (h > 0) & (h <= BREAST_HEIGHT_M)
+    counted = ~bare & ~seedling
+    counted[counted] = living(table.take(counted), section.status, section.live, d[counted] > 0)
     if not (d[counted] > 0).any():
         raise InputError(
             f"{table.name} holds no living tree with a diameter. Check the columns named under "
             "[trees]."
         )
     return counted
+
+
+def _warn_of_repeats(table: Table, plot: Ints, d_cm: Floats) -> None:
+    if column := table.find("tree_id", "treeid", "tree", "tree_no", "tree_nr"):
+        trees = pd.DataFrame({"plot": plot, "tree": table.ids(column), "d": d_cm})
+        if (again := (trees.duplicated() & (trees["tree"] != "")).to_numpy()).any():
+            notes.warn(
+                f"{table.name}: {again.sum()} trees have the plot, {column!r} and diameter of an "
+                f"earlier row, and are counted twice. Delete any repeats ({rows_of(table, again)})."
+            )
 
 
 def _sizes(table: Table, section: TreesSection) -> tuple[Floats, Floats]:

@@ -92,9 +92,8 @@ def test_a_year_column_marks_the_surveys():
 def test_empty_and_unmeasured_plots_are_left_out_and_named(noted):
     table = plot_table()
     table.loc[3, "biomass"], table.loc[5, "biomass"], table.loc[7, "h10"] = 0, np.nan, np.nan
-    table = table.assign(n=500, cover=1, flag=table.index == 8)
     assert fit_model(table, "biomass", log=True).accuracy.n == 158
-    for words in ("row 9 has a `flag`", "log model: row 4", "left out: row 6", "not used: h10"):
+    for words in ("log model: row 4", "left out: row 6", "not used: h10"):
         assert words in noted()
 
 

@@ -90,6 +90,14 @@ def test_unusable_plots_are_refused(change, message):
         fit_models(change(plot_table()), FIXED, YEARS)
 
 
+def test_field_data_of_the_wrong_year_is_suspected(noted):
+    table = plot_table()
+    fit_models(table, FIXED, YEARS)
+    assert noted() == ""
+    fit_models(table.assign(hdom=table.hdom - 3 * table["T"]), FIXED, YEARS)
+    assert "own year's field data" in noted()
+
+
 def test_a_mistyped_metric_gets_a_suggestion():
     with pytest.raises(ValidationError, match="Did you mean 'hmean'"):
         ModelSection(biomass=["h_mean"])

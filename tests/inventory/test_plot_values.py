@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from geocarbon.errors import InputError
 from geocarbon.inventory.heights import filled_heights
@@ -173,6 +175,32 @@ def test_unused_columns_and_odd_trees_are_pointed_out(noted):
     values(plus(plot_id=7, species="pine", dbh=215, height=18).assign(dead=0, tree2ha=50))
     for words in ("column 'dead'", "'tree2ha'", "decimal point in row 7"):
         assert words in noted()
+
+
+def test_a_list_pasted_twice_is_pointed_out(noted):
+    numbered = TREES.assign(tree_id=[1, 1, 2, 3, 4, 1])  # two stems may share a number
+    values(numbered)
+    assert noted() == ""
+    values(pd.concat([numbered, numbered]))
+    assert "6 trees have the plot, 'tree_id' and diameter of an earlier row" in noted()
+
+
+@given(st.data())
+def test_any_cells_give_values_or_a_clear_error(data):
+    trees = TREES.assign(status="live", expansion=50).astype(object)
+    for _ in range(data.draw(st.integers(1, 6))):
+        row, column = (
+            data.draw(st.sampled_from([0, 2, 5, slice(None)])),
+            data.draw(st.integers(0, 5)),
+        )
+        trees.iloc[row, column] = data.draw(st.sampled_from([None, 0, -1, 1.3, 8, 400, "dead"]))
+    try:
+        found = values(trees)
+    except InputError as error:
+        assert "tree list" in str(error)
+    else:
+        stocked = found[found.stems > 0]
+        assert (np.isfinite(stocked) & (stocked > 0)).all(axis=None)
 
 
 def test_heights_follow_each_species_curve_and_each_plots_level():

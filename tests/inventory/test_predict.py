@@ -20,13 +20,15 @@ def raster(tmp_path):
     with rasterio.open(path, "w", count=4, dtype="float64", nodata=-1, **layout) as out:
         out.write(np.reshape(list(METRICS.values()), (4, 2, 2)))
         out.descriptions = list(METRICS)
+        out.update_tags(RETURNS="first")
     return path
 
 
 def test_the_map_is_the_equation_on_the_rasters_own_grid(cli, raster, tmp_path):
-    table, out = plot_table(), tmp_path / "biomass.tif"
+    table, out = plot_table().assign(radius=15), tmp_path / "biomass.tif"
     model = fit_model(table, "biomass", tmp_path / "m.json", log=True, predictors=["h70", "d1"])
-    assert cli("predict", tmp_path / "m.json", raster, "-o", out, "--survey", 2).status == 0
+    done = cli("predict", tmp_path / "m.json", raster, "-o", out, "--survey", 2)
+    assert done.status == 0 and "--cell 26.59" in done.err
 
     held = table.h70.max() + 0.1 * np.ptp(table.h70)
     usual, tall = np.exp([[1, 15, 0.5, 1], [1, held, 0.5, 1]] @ model.coefficients + model.s2 / 2)
@@ -43,13 +45,15 @@ def test_the_map_is_the_equation_on_the_rasters_own_grid(cli, raster, tmp_path):
 def test_a_runs_models_predict_for_a_raster_and_a_table_alike(raster, tmp_path, noted):
     section = ModelSection(biomass=["h70", "d1"], d=["h50"], hdom=["h90"])
     saved = tmp_path / "models.json"
-    write_json(fit_models(plot_table(), section, YEARS, plot_area_m2=232.9).to_dict(), saved)
+    write_json(
+        fit_models(plot_table(), section, YEARS, plot_area_m2=232.9, returns="all").to_dict(), saved
+    )
     cells = predict_map(saved, raster, survey=2016)
     rows = predict_map(saved, pd.DataFrame(METRICS)[:3], tmp_path / "rows.csv", survey=2)
     names = ["biomass", "d", "h", "hdom"]
     assert pd.read_csv(tmp_path / "rows.csv")[names].to_numpy() == pytest.approx(cells[names])
     assert list(rows)[:4] == list(METRICS)
-    assert "cells of 400 m2" in noted()
+    assert "cells of 400 m2" in noted() and "--returns all" in noted()
     assert predict_map(saved, raster).equals(cells) and "from survey 2016" in noted()
     earlier = predict_map(saved, raster.rename(tmp_path / "metrics_2001.tif"))
     assert earlier.biomass[0] / cells.biomass[0] == pytest.approx(np.exp(0.1), rel=0.04)
