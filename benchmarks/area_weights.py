@@ -10,10 +10,12 @@ import numpy as np
 import shapely
 from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
+from pyproj import CRS
 
 from geocarbon.grid import Cells, Grid
 from geocarbon.zonal import cell_weights
 
+UTM = CRS(25832)
 CELL_M = 15.26
 SIDE = 700  # cells, or about 11,000 ha
 EXTENT = shapely.box(0, 0, SIDE * CELL_M, SIDE * CELL_M)
@@ -25,8 +27,10 @@ def ours(polygons):
 
 
 def exactextract(polygons):
-    raster = NumPyRasterSource(np.zeros((SIDE, SIDE)), *EXTENT.bounds)
-    found = exact_extract(raster, gpd.GeoDataFrame(geometry=polygons), ["cell_id", "coverage"])
+    raster = NumPyRasterSource(np.zeros((SIDE, SIDE)), *EXTENT.bounds, srs_wkt=UTM.to_wkt())
+    found = exact_extract(
+        raster, gpd.GeoDataFrame(geometry=polygons, crs=UTM), ["cell_id", "coverage"]
+    )
     return np.array([one["properties"]["coverage"].sum(dtype=float) for one in found]) * CELL_M**2
 
 

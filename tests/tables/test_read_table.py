@@ -118,6 +118,12 @@ def test_code_pages_are_told_from_their_letters_and_noted(tmp_path, noted, text,
     assert encoding in noted()
 
 
+def test_faulty_cells_of_a_workbook_are_missing_and_named(tmp_path, noted):
+    path = workbook(tmp_path / "a.xlsx", a=[["id", "dbh"], [1, "#DIV/0!"], [2, "=1+1"], [3, 4]])
+    np.testing.assert_array_equal(read_table(path).numbers("dbh"), [np.nan, np.nan, 4])
+    assert "cell B2, B3 holds an error" in noted()
+
+
 def test_one_legacy_word_does_not_spoil_the_rest(tmp_path):
     (tmp_path / "a.txt").write_bytes("mänty,a\u030a,".encode() + "bjørk".encode("cp1252"))
     assert read_text(tmp_path / "a.txt") == "mänty,å,bjørk"

@@ -237,3 +237,14 @@ def test_real_maps_pass_through_and_their_parts_add_up(shared, tmp_path, file, r
     ]
     for column in ("area_ha", "band1_total"):
         np.testing.assert_allclose(parts[0][column] + parts[1][column], whole[column], rtol=1e-7)
+
+
+def test_real_rasters_without_nodata_or_crs(shared, noted):
+    for file in ("landtrendr/forest_or_source.tif", "cauaxi_chm_repeat/ALS_CHM_CAU_2012.tif"):
+        with rasterio.open(shared / "data" / file) as source:
+            whole, values = stands(box(*source.bounds), crs=source.crs), source.read()
+        means = zonal_stats(shared / "data" / file, whole).filter(like="_mean").iloc[0]
+        expected = np.ma.masked_equal(values.astype(float), -32768).mean(axis=(1, 2))
+        np.testing.assert_allclose(means, expected.filled(np.nan))
+    assert "-32768 was taken to mean missing" in noted()
+    assert "states no coordinate system" in noted()

@@ -10,12 +10,15 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from geocarbon import notes
 from geocarbon.errors import InputError, listed
-from geocarbon.io.tables.layout import MAX_CELLS, Rows, check_size, count_expected
+from geocarbon.io.tables.layout import Rows, check_size, count_expected
 from geocarbon.io.tables.names import as_text
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _BYTES_PER_CELL = 40
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>')
+_FAULTY_CELL = re.compile(
+    rb'<c r="(\w+)"(?:[^>]* t="e"|(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>)'
+)
 
 
 def is_workbook(path: Path) -> bool:
@@ -52,7 +55,7 @@ def sheet_names(path: Path) -> list[str]:
 @contextmanager
 def _opened(path: Path) -> Iterator[CalamineWorkbook]:
     try:
-        _check_extent(path)
+        _inspect(path)
         with path.open("rb") as file:
             yield CalamineWorkbook.from_filelike(file)
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
@@ -78,24 +81,34 @@ def _rows(book: CalamineWorkbook, name: str) -> Rows:
     return [[as_text(value) for value in row] for row in values]
 
 
-def _check_extent(path: Path) -> None:
-    """The reader fills the whole rectangle out to the farthest cell, so that is measured first."""
+def _inspect(path: Path) -> None:
+    """Find in an .xlsx what its reader would keep quiet about, or choke on."""
     if not zipfile.is_zipfile(path):
         return
+    faulty: list[bytes] = []
     with zipfile.ZipFile(path) as archive:
         parts = archive.infolist()
         check_size(str(path), 0, sum(part.file_size for part in parts) // _BYTES_PER_CELL)
         for part in parts:
             if "worksheets/" in part.filename:
-                rows = columns = 0
-                for cell in _FILLED_CELL.finditer(archive.read(part)):
-                    rows, columns = max(rows, int(cell[2])), max(columns, _column_number(cell[1]))
-                    if rows * columns > MAX_CELLS:
-                        check_size(
-                            f"{path}, out to cell {(cell[1] + cell[2]).decode()},",
-                            rows,
-                            rows * columns,
-                        )
+                sheet = archive.read(part)
+                _check_extent(sheet, path)
+                faulty += _FAULTY_CELL.findall(sheet)
+    if faulty:
+        notes.warn(
+            f"{path}: cell {listed(cell.decode() for cell in faulty)} holds an error or a formula "
+            "without a result, and counts as empty. If it is needed, mend it and save the workbook."
+        )
+
+
+def _check_extent(sheet: bytes, path: Path) -> None:
+    """The reader fills the whole rectangle out to the farthest cell, so that is measured first."""
+    last_rows = {cell[1]: cell[2] for cell in _FILLED_CELL.finditer(sheet)}  # by column
+    rows = max(map(int, last_rows.values()), default=0)
+    columns = max(map(_column_number, last_rows), default=0)
+    check_size(
+        f"{path}, which reaches to row {rows:,} and column {columns:,},", rows, rows * columns
+    )
 
 
 def _column_number(letters: bytes) -> int:
