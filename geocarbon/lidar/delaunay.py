@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocarbon.compiled import inlined, kernel
-from geocarbon.grid import Array
+from geocarbon.compiled import at, inlined, kernel, put
+from geocarbon.grid import Array, Floats
 from geocarbon.lidar.lattice import Points, X, Y, Z
 from geocarbon.lidar.ordering import insertion_order
 from geocarbon.lidar.predicates import in_circle, orientation
 
 GHOST = -1
 SLOTS, ACROSS = 8, 4
+# Four times the worst rounding error of the circle test, over its squared sum of squared distances.
+ROUNDING = 1e-15
+# A vertex as seen from a new one: east, north, and the squared distance.
+Lifted = tuple[float, float, float]
 
 
 class Triangulation(NamedTuple):
@@ -52,8 +56,11 @@ def triangulate(points: Points) -> Triangulation:
         GHOST, 0, 2, 0, 1, 10, 25, 0,
         GHOST, 1, 0, 0, 2, 18, 9, 0,
     )  # fmt: skip
-    work = np.empty((4, 2 * len(vertices) + 4), np.int32)
-    used = _insert_all(vertices.reshape(-1), mesh, spare, work[0], work[1], work[2], work[3])
+    # The ghost comes first; its NaN sends every test that involves it to the exact path.
+    places = np.empty((len(vertices) + 1, 2))
+    places[0], places[1:, X], places[1:, Y] = np.nan, vertices[:, X], vertices[:, Y]
+    pending = np.empty(3 * (2 * len(vertices) + 4), np.int32)
+    used = _insert_all(vertices.reshape(-1), places.reshape(-1), mesh, spare, pending)
     return Triangulation(vertices, mesh[:used], spare)
 
 
@@ -76,60 +83,53 @@ def _lead_with_a_triangle(vertices: Points) -> bool:
 
 
 @inlined
-def at(values: Array, position: int) -> int:
-    """`values[position]`, without the cost of allowing for a negative position."""
-    return values[np.uint32(position)]
-
-
-@inlined
 def offset_of(flat: Array, vertex: int, x: int, y: int) -> tuple[int, int]:
     """Where a vertex lies, seen from (x, y). `flat` holds the vertices row after row."""
     return at(flat, 4 * vertex + X) - x, at(flat, 4 * vertex + Y) - y
 
 
 @inlined
-def is_ghost(mesh: Array, triangle: int) -> bool:
-    return (at(mesh, triangle) | at(mesh, triangle + 1) | at(mesh, triangle + 2)) < 0
+def corners_of(mesh: Array, triangle: int) -> tuple[int, int, int]:
+    return at(mesh, triangle), at(mesh, triangle + 1), at(mesh, triangle + 2)
 
 
 @inlined
-def walk(flat: Array, mesh: Array, triangle: int, x: int, y: int) -> tuple[int, int, int, int, int]:
-    """Walk from a real triangle to the one that holds (x, y), or else to the hull.
+def weights(flat: Array, a: int, b: int, c: int, x: int, y: int) -> tuple[int, int, int]:
+    """The weight of each corner at (x, y); negative where the point is beyond the facing edge."""
+    ax, ay = offset_of(flat, a, x, y)
+    bx, by = offset_of(flat, b, x, y)
+    cx, cy = offset_of(flat, c, x, y)
+    return orientation(bx, by, cx, cy), orientation(cx, cy, ax, ay), orientation(ax, ay, bx, by)
 
-    Gives the last real triangle, the ghost beyond it (or -1), and the weights of its corners.
-    """
-    a, b, c = at(mesh, triangle), at(mesh, triangle + 1), at(mesh, triangle + 2)
+
+@inlined
+def step_from(mesh: Array, triangle: int, u: int, v: int) -> int:
+    """The next triangle on the way to a point outside this one, given its first two weights."""
+    return at(mesh, triangle + ACROSS + (u >= 0) + ((u | v) >= 0)) & -SLOTS
+
+
+@inlined
+def _locate(flat: Array, mesh: Array, triangle: int, x: int, y: int) -> tuple[int, int]:
+    """The triangle that holds (x, y), or a ghost that faces it; and any vertex that is there."""
     while True:
-        ax, ay = offset_of(flat, a, x, y)
-        bx, by = offset_of(flat, b, x, y)
-        cx, cy = offset_of(flat, c, x, y)
-        u = orientation(bx, by, cx, cy)
-        v = orientation(cx, cy, ax, ay)
-        w = orientation(ax, ay, bx, by)
-        if (u | v | w) >= 0:
-            return triangle, -1, u, v, w
-        side = (u >= 0) + ((u | v) >= 0)
-        beyond = at(mesh, triangle + ACROSS + side) & -SLOTS
-        a, b, c = at(mesh, beyond), at(mesh, beyond + 1), at(mesh, beyond + 2)
+        a, b, c = corners_of(mesh, triangle)
         if (a | b | c) < 0:
-            return triangle, beyond, u, v, w
-        triangle = beyond
-
-
-@inlined
-def _faces(flat: Array, start: int, end: int, x: int, y: int) -> bool:
-    """Whether (x, y) is in the way of the ghost triangle on the hull edge from start to end."""
-    ax, ay = offset_of(flat, start, x, y)
-    bx, by = offset_of(flat, end, x, y)
-    side = orientation(ax, ay, bx, by)
-    return side > 0 or (side == 0 and ax * bx + ay * by < 0)
+            return triangle, -1
+        u, v, w = weights(flat, a, b, c, x, y)
+        if (u | v | w) >= 0:
+            return triangle, a if (v | w) == 0 else b if (u | w) == 0 else c if (u | v) == 0 else -1
+        triangle = step_from(mesh, triangle, u, v)
 
 
 @inlined
 def _must_go(flat: Array, a: int, b: int, c: int, x: int, y: int) -> bool:
+    """Whether a new vertex at (x, y) does away with a triangle, exactly."""
     if (a | b | c) < 0:
         start, end = (b, c) if a < 0 else (c, a) if b < 0 else (a, b)
-        return _faces(flat, start, end, x, y)
+        ax, ay = offset_of(flat, start, x, y)
+        bx, by = offset_of(flat, end, x, y)
+        side = orientation(ax, ay, bx, by)
+        return side > 0 or (side == 0 and ax * bx + ay * by < 0)
     ax, ay = offset_of(flat, a, x, y)
     bx, by = offset_of(flat, b, x, y)
     cx, cy = offset_of(flat, c, x, y)
@@ -137,68 +137,90 @@ def _must_go(flat: Array, a: int, b: int, c: int, x: int, y: int) -> bool:
 
 
 @inlined
-def _turned(edge: int) -> tuple[int, int]:
-    """The next two slots of the same triangle, anticlockwise."""
-    corner, triangle = edge & 3, edge & -SLOTS
-    return triangle + ((0b001001 >> 2 * corner) & 3), triangle + ((0b010010 >> 2 * corner) & 3)
+def _lifted(places: Floats, vertex: int, x: float, y: float) -> Lifted:
+    east, north = at(places, 2 * vertex + 2) - x, at(places, 2 * vertex + 3) - y
+    return east, north, east * east + north * north
 
 
 @inlined
-def _put(values: Array, position: int, value: int) -> None:
-    values[np.uint32(position)] = value
+def _circle_test(a: Lifted, b: Lifted, c: Lifted) -> tuple[bool, bool]:
+    """The answer of `in_circle` in floating point, and whether it is sure."""
+    estimate = (
+        a[2] * (b[0] * c[1] - b[1] * c[0])
+        + b[2] * (c[0] * a[1] - c[1] * a[0])
+        + c[2] * (a[0] * b[1] - a[1] * b[0])
+    )
+    return estimate > 0, abs(estimate) > ROUNDING * (a[2] + b[2] + c[2]) ** 2
+
+
+@inlined
+def _next_slot(edge: int, turns: int) -> int:
+    """The slot one or two turns on, anticlockwise, in the same triangle."""
+    return (edge & -SLOTS) + ((0b0100100100 >> 2 * ((edge & 3) + turns)) & 3)
+
+
+@inlined
+def _join(mesh: Array, edge: int, other: int) -> None:
+    put(mesh, edge + ACROSS, other)
+    put(mesh, other + ACROSS, edge)
 
 
 @kernel
-def _insert_all(
-    flat: Array, mesh: Array, spare: Array, stack: Array, freed: Array, rim: Array, ends: Array
-) -> int:
-    """Insert every vertex after the first three, and give the slots of the mesh in use.
-
-    The steps share their counters, so they stand in one function.
-    """
+def _insert_all(flat: Array, places: Floats, mesh: Array, spare: Array, pending: Array) -> int:
+    """Insert every vertex after the first three, and give the slots of the mesh in use."""
     used, near = 4 * SLOTS, 0
     for vertex in range(3, len(spare)):
-        x, y = at(flat, 4 * vertex + X), at(flat, 4 * vertex + Y)
-        near, ghost, u, v, w = walk(flat, mesh, near, x, y)
-        if ghost < 0 and (u == 0) + (v == 0) + (w == 0) == 2:
-            twin = at(mesh, near + (v != 0) + 2 * (w != 0))
+        x, y = offset_of(flat, vertex, 0, 0)
+        first, twin = _locate(flat, mesh, near, x, y)
+        if twin >= 0:
             flat[4 * twin + Z] = min(flat[4 * twin + Z], flat[4 * vertex + Z])
             spare[vertex] = True
-            continue
-
-        # The triangles that must go form a tree; depth first, its rim comes out anticlockwise.
-        first = near if ghost < 0 else ghost
-        freed[0], gone, sides = first, 1, 0
-        stack[0], stack[1] = at(mesh, first + ACROSS + 2), at(mesh, first + ACROSS + 1)
-        edge, waiting = at(mesh, first + ACROSS), 2
-        while True:
-            second, third = _turned(edge)
-            if _must_go(flat, at(mesh, edge), at(mesh, second), at(mesh, third), x, y):
-                _put(freed, gone, edge & -SLOTS)
-                _put(stack, waiting, at(mesh, third + ACROSS))
-                edge, gone, waiting = at(mesh, second + ACROSS), gone + 1, waiting + 1
-                continue
-            _put(rim, sides, edge)
-            _put(ends, sides, at(mesh, second))
-            sides, waiting = sides + 1, waiting - 1
-            if waiting < 0:
-                break
-            edge = at(stack, waiting)
-
-        # A fan of new triangles fills the hole; it has two more than were taken out.
-        freed[gone], freed[gone + 1] = used, used + SLOTS
-        used += 2 * SLOTS
-        before, start = at(freed, sides - 1), at(ends, sides - 1)
-        for side in range(sides):
-            triangle, end, outer = at(freed, side), at(ends, side), at(rim, side)
-            _put(mesh, triangle, vertex)
-            _put(mesh, triangle + 1, start)
-            _put(mesh, triangle + 2, end)
-            _put(mesh, triangle + ACROSS, outer)
-            _put(mesh, outer + ACROSS, triangle)
-            _put(mesh, triangle + ACROSS + 2, before + 1)
-            _put(mesh, before + ACROSS + 1, triangle + 2)
-            if (start | end) >= 0:
-                near = triangle
-            before, start = triangle, end
+        else:
+            near = _insert(flat, places, mesh, pending, vertex, first, used)
+            used += 2 * SLOTS
     return used
+
+
+@inlined
+def _insert(
+    flat: Array, places: Floats, mesh: Array, pending: Array, vertex: int, first: int, unused: int
+) -> int:
+    """Put a fan of triangles in place of those that must go, and give a real one of them.
+
+    Those that go form a tree from `first`. Depth first, the edges around them come anticlockwise,
+    each from a to b. `pending` is a stack of a free triangle, an edge to look across, and its end.
+    """
+    x, y = offset_of(flat, vertex, 0, 0)
+    last, a, b = corners_of(mesh, first)
+    pending[0], pending[1], pending[2] = unused, at(mesh, first + ACROSS + 2), a
+    pending[3], pending[4], pending[5] = unused + SLOTS, at(mesh, first + ACROSS + 1), last
+    pending[6], top, edge = first, 6, at(mesh, first + ACROSS)
+    lifted_a, lifted_b = _lifted(places, a, x, y), _lifted(places, b, x, y)
+    opening, before, real = -1, unused, 0
+    while True:
+        c = at(mesh, edge)
+        lifted_c = _lifted(places, c, x, y)
+        goes, is_sure = _circle_test(lifted_c, lifted_b, lifted_a)
+        if not is_sure:
+            goes = _must_go(flat, c, b, a, x, y)
+        if goes:
+            put(pending, top + 1, at(mesh, _next_slot(edge, 2) + ACROSS))
+            put(pending, top + 2, b)
+            put(pending, top + 3, edge & -SLOTS)
+            top, edge = top + 3, at(mesh, _next_slot(edge, 1) + ACROSS)
+            b, lifted_b = c, lifted_c
+            continue
+        triangle = at(pending, top)
+        put(mesh, triangle, vertex)
+        put(mesh, triangle + 1, a)
+        put(mesh, triangle + 2, b)
+        _join(mesh, triangle, edge)
+        _join(mesh, triangle + 2, before + 1)
+        opening = triangle if opening < 0 else opening
+        before, real = triangle, triangle if (a | b) >= 0 else real
+        if top == 0:
+            _join(mesh, opening + 2, triangle + 1)
+            return real
+        a, lifted_a = b, lifted_b
+        top, edge, b = top - 3, at(pending, top - 2), at(pending, top - 1)
+        lifted_b = _lifted(places, b, x, y)

@@ -139,5 +139,16 @@ def pixel_numbers(points: Points, frame: Frame, side: int, together: int) -> Arr
 def share_by_square(mask: Bools, pixels: int) -> Floats:
     """The share that is set of each square of so many pixels, row by row."""
     side = len(mask) // pixels
-    rows = mask.reshape(side, pixels, -1).sum(axis=1, dtype=np.int32)
-    return rows.reshape(side * side, pixels).sum(axis=1) / pixels**2
+    rows = mask.reshape(side, pixels, -1).sum(axis=1, dtype=np.int16)
+    return rows.T.copy().reshape(side, pixels, side).sum(axis=1).T.ravel() / pixels**2
+
+
+def scanned_sixteenths(scanned: Bools, cell_pixels: int) -> Array:
+    """For each cell, row by row: bit 4 x row + column is set where half of that part is scanned."""
+    if cell_pixels < 4:
+        scanned = scanned.repeat(4 // cell_pixels, axis=0).repeat(4 // cell_pixels, axis=1)
+    part = max(cell_pixels // 4, 1)
+    side = len(scanned) // part // 4
+    is_scanned = (share_by_square(scanned, part) >= 0.5).reshape(side, 4, side, 4)
+    bits = np.packbits(is_scanned.transpose(0, 2, 1, 3).reshape(-1), bitorder="little")
+    return bits.view("<u2")

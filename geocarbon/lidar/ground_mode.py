@@ -1,11 +1,11 @@
-"""Telling from the points how their heights are to be found."""
+"""What the points themselves tell: above all, how their heights are to be found."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from geocarbon.compiled import kernel
 from geocarbon.lidar.footprint import HAS_RETURN, NEAR_ZERO, coarsened
-from geocarbon.lidar.lattice import STEPS_PER_M, Mask, Points, Z
+from geocarbon.lidar.lattice import RETURN_BITS, STEPS_PER_M, TAG, Mask, Points, Z
 from geocarbon.lidar.outliers import DEEPEST_M, TALLEST_M
 
 SQUARE_PIXELS = 16
@@ -21,6 +21,7 @@ class Evidence(NamedTuple):
     ground: int = 0
     ground_at_zero: int = 0
     ground_aloft: int = 0
+    unnumbered: int = 0
     squares: int = 0
     squares_reaching_zero: int = 0
 
@@ -30,9 +31,16 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of_points(cls, ground: Points, other: Points) -> "Evidence":
-        beyond, at_zero, aloft = _count_levels(ground)
-        beyond += _count_levels(other)[0]
-        return cls(len(ground) + len(other), beyond, len(ground), at_zero, aloft)
+        beyond, unnumbered, at_zero, aloft = _count(ground)
+        more_beyond, more_unnumbered, _, _ = _count(other)
+        return cls(
+            returns=len(ground) + len(other),
+            beyond_trees=beyond + more_beyond,
+            ground=len(ground),
+            ground_at_zero=at_zero,
+            ground_aloft=aloft,
+            unnumbered=unnumbered + more_unnumbered,
+        )
 
     @classmethod
     def of_footprint(cls, footprint: Mask) -> "Evidence":
@@ -61,11 +69,12 @@ class Evidence(NamedTuple):
 
 
 @kernel
-def _count_levels(points: Points) -> tuple[int, int, int]:
-    beyond = at_zero = aloft = 0
+def _count(points: Points) -> tuple[int, int, int, int]:
+    beyond = unnumbered = at_zero = aloft = 0
     for i in range(len(points)):
         z = points[i, Z]
         beyond += (z > int(TALLEST_M * STEPS_PER_M)) | (z < -int(DEEPEST_M * STEPS_PER_M))
+        unnumbered += points[i, TAG] & RETURN_BITS == 0
         at_zero += abs(z) <= int(AT_ZERO_M * STEPS_PER_M)
         aloft += abs(z) > int(ALOFT_M * STEPS_PER_M)
-    return beyond, at_zero, aloft
+    return beyond, unnumbered, at_zero, aloft

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocarbon.compiled import inlined, kernel
+from geocarbon.compiled import at, inlined, kernel
 from geocarbon.grid import Array
 from geocarbon.lidar.lattice import Points, X, Y
 
-CURVE_BITS = 11
+CURVE_BITS, HALF = 12, 6
 DIGIT_BITS = 13
 
 
@@ -107,24 +107,31 @@ def insertion_order(points: Points) -> Array:
     return by_low_digit.take(by_high_digit)
 
 
-@kernel
-def _curve_keys(points: Points, west: int, south: int, shift: int) -> Array:
-    keys = np.empty(len(points), np.int32)
-    for i in range(len(points)):
-        along = _hilbert((points[i, X] - west) >> shift, (points[i, Y] - south) >> shift)
-        chance = (i * 0x9E3779B1) & 0xFFFFFFFF
-        turn = (chance >= 1 << 20) + (chance >= 1 << 23) + (chance >= 1 << 26) + (chance >= 1 << 29)
-        keys[i] = turn << 2 * CURVE_BITS | along
-    return keys
-
-
-@inlined
-def _hilbert(x: int, y: int) -> int:
-    along = 0
-    for bit in range(CURVE_BITS - 1, -1, -1):
+def _curve_table() -> Array:
+    """For half the bits of y and x: the way along the curve, and how the finer curve lies there."""
+    y, x = np.divmod(np.arange(1 << CURVE_BITS), 1 << HALF)
+    along, mirrored, swapped = np.zeros((3, len(x)), np.int64)
+    for bit in reversed(range(HALF)):
         east, north = (x >> bit) & 1, (y >> bit) & 1
         along = along << 2 | (3 * east) ^ north
-        mirror = -(east & (north ^ 1))
-        swap = (x ^ y) & (north - 1)
-        x, y = x ^ mirror ^ swap, y ^ mirror ^ swap
-    return along
+        mirror, swap = -(east & (north ^ 1)), north - 1
+        x, y = x ^ mirror ^ ((x ^ y) & swap), y ^ mirror ^ ((x ^ y) & swap)
+        mirrored, swapped = mirrored ^ (mirror & 1), swapped ^ (swap & 1)
+    return (along << 2 | mirrored << 1 | swapped).astype(np.int16)
+
+
+_CURVE = _curve_table()
+
+
+@kernel
+def _curve_keys(points: Points, west: int, south: int, shift: int) -> Array:
+    keys, low = np.empty(len(points), np.int32), (1 << HALF) - 1
+    for i in range(len(points)):
+        x, y = (points[i, X] - west) >> shift, (points[i, Y] - south) >> shift
+        coarse = at(_CURVE, (y >> HALF) << HALF | x >> HALF)
+        turned = -((coarse >> 1) & 1) ^ ((x ^ y) & -(coarse & 1))
+        fine = at(_CURVE, ((y ^ turned) & low) << HALF | (x ^ turned) & low)
+        chance = (i * 0x9E3779B1) & 0xFFFFFFFF
+        turn = (chance >= 1 << 20) + (chance >= 1 << 24) + (chance >= 1 << 28)
+        keys[i] = (turn << CURVE_BITS | coarse >> 2) << CURVE_BITS | fine >> 2
+    return keys

@@ -4,8 +4,6 @@ from geocarbon.compiled import inlined, kernel
 
 LIMB = 30
 LOW_BITS = (1 << LIMB) - 1
-# Twice the worst relative error of a sum of three products of rounded factors.
-ROUNDING = 10 * 2.0**-53
 
 
 @inlined
@@ -14,24 +12,14 @@ def orientation(ax: int, ay: int, bx: int, by: int) -> int:
     return ax * by - ay * bx
 
 
-@inlined
+@kernel
 def in_circle(ax: int, ay: int, bx: int, by: int, cx: int, cy: int) -> bool:
     """Whether the origin lies inside the circle through the anticlockwise triangle (a, b, c).
 
     A point on the circle is put inside or outside by a rule that looks only at positions, so
-    that gridded points have one triangulation, whatever their order.
+    that gridded points have one triangulation, whatever their order. The determinant needs 120
+    bits, and is summed in three limbs.
     """
-    a = float(ax * ax + ay * ay) * float(orientation(bx, by, cx, cy))
-    b = float(bx * bx + by * by) * float(orientation(cx, cy, ax, ay))
-    c = float(cx * cx + cy * cy) * float(orientation(ax, ay, bx, by))
-    estimate = a + b + c
-    if abs(estimate) > ROUNDING * (abs(a) + abs(b) + abs(c)):
-        return estimate > 0
-    return _exactly_in_circle(ax, ay, bx, by, cx, cy)
-
-
-@kernel
-def _exactly_in_circle(ax: int, ay: int, bx: int, by: int, cx: int, cy: int) -> bool:
     high = middle = low = 0
     # The tie rule lifts the north-easternmost of the four points a little off the paraboloid
     # (Edelsbrunner and Mücke 1990, Simulation of Simplicity).

@@ -7,18 +7,14 @@ import numpy as np
 
 from geocarbon.compiled import inlined, kernel
 from geocarbon.grid import Array, Floats
-from geocarbon.lidar.delaunay import SLOTS, at, is_ghost, offset_of, triangulate, walk
-from geocarbon.lidar.lattice import GROUND_BIT, STEPS_PER_M, TAG, Points, X, Y, Z
-from geocarbon.lidar.ordering import Index, Squares, spatial_index, square_at, squares_over
+from geocarbon.lidar.delaunay import triangulate
+from geocarbon.lidar.interpolation import interpolated, prepared
+from geocarbon.lidar.lattice import STEPS_PER_M, Points, X, Y, Z
+from geocarbon.lidar.ordering import Index, spatial_index, square_at
 
 # A return further than this from every ground return gets no height.
 REACH_M = 50.0
-# Further than this, its height is doubtful.
-FAR_M = 15.0
-# A triangle whose unit normal rises no more than this is a wall, and no basis for a height.
-WALL_NORMAL_Z = 0.03
 NEIGHBOURS = 3
-TWIN_MASK = (1 << 16) - 1
 
 
 class Heights(NamedTuple):
@@ -42,24 +38,16 @@ class Terrain:
 
     def __init__(self, ground: Points) -> None:
         self._tin = triangulate(ground)
-        self._twins = np.zeros(TWIN_MASK + 1, np.bool_)
-        spare = self._tin.vertices[self._tin.spare]
-        self._twins[(spare[:, X] ^ (spare[:, Y] >> 3)) & TWIN_MASK] = True
+        self._surface = prepared(self._tin) if len(self._tin.mesh) else None
 
     def heights(self, points: Points) -> Heights:
         """The heights of points. Those tagged as ground must be among the terrain's own."""
-        vertices, mesh, spare = self._tin
-        values, loose = np.full(len(points), np.nan), np.arange(len(points), dtype=np.int32)
-        if not len(vertices):
-            return Heights.certain(values)
-        if len(mesh):
-            squares = squares_over(vertices, min(4 * len(vertices), max(len(points), 1024)))
-            starts = _start_triangles(vertices.reshape(-1), mesh, squares)
-            count = _interpolate(
-                points, vertices.reshape(-1), mesh, squares, starts, self._twins, values, loose
-            )
-            loose = loose[:count].copy()
-        if not len(loose):
+        vertices, _, spare = self._tin
+        if self._surface:
+            values, loose = interpolated(points, self._surface)
+        else:
+            values, loose = np.full(len(points), np.nan), np.arange(len(points), dtype=np.int32)
+        if not len(loose) or not len(vertices):
             return Heights.certain(values)
         ground = vertices.compress(~spare & _within_reach(vertices, points[loose]), axis=0)
         distance_m = _from_nearest(points, loose, spatial_index(ground, 8), values)
@@ -76,89 +64,6 @@ def _within_reach(ground: Points, points: Points) -> Array:
         for east in (-1, 0, 1):
             near[rows + north, columns + east] = True
     return near[ground[:, Y] >> shift, ground[:, X] >> shift]
-
-
-@kernel
-def _start_triangles(flat: Array, mesh: Array, squares: Squares) -> Array:
-    """A triangle in or near each square, from which a walk is short."""
-    starts = np.full(squares.columns * squares.rows, -1, np.int32)
-    last = 0
-    for triangle in range(0, len(mesh), SLOTS):
-        if not is_ghost(mesh, triangle):
-            x = y = 0
-            for corner in range(3):
-                east, north = offset_of(flat, at(mesh, triangle + corner), 0, 0)
-                x, y = x + east, y + north
-            row, column = square_at(squares, x // 3, y // 3)
-            starts[row * squares.columns + column] = last = triangle
-    for square in range(len(starts)):
-        last = starts[square] if starts[square] >= 0 else last
-        starts[square] = last
-    return starts
-
-
-@kernel
-def _interpolate(
-    points: Points,
-    flat: Array,
-    mesh: Array,
-    squares: Squares,
-    starts: Array,
-    twins: Array,
-    heights: Floats,
-    loose: Array,
-) -> int:
-    """Fill in the heights within triangles; list the loose points, and give their number."""
-    count = 0
-    for i in range(len(points)):
-        x, y = points[i, X], points[i, Y]
-        if points[i, TAG] & GROUND_BIT and not twins[(x ^ (y >> 3)) & TWIN_MASK]:
-            heights[i] = 0.0
-            continue
-        row, column = square_at(squares, x, y)
-        square = np.uint32(row * squares.columns + column)
-        triangle, ghost, u, v, w = walk(flat, mesh, starts[square], x, y)
-        starts[square] = triangle
-        is_near = False
-        if ghost < 0:
-            heights[i], is_near = _height(flat, mesh, triangle, x, y, points[i, Z], u, v, w)
-        if not is_near:
-            loose[count] = i
-            count += 1
-    return count
-
-
-@inlined
-def _height(
-    flat: Array, mesh: Array, triangle: int, x: int, y: int, z: int, u: int, v: int, w: int
-) -> tuple[float, bool]:
-    """The height above a triangle, and whether it is sure to rest on ground nearby."""
-    a, b, c = at(mesh, triangle), at(mesh, triangle + 1), at(mesh, triangle + 2)
-    ax, ay = offset_of(flat, a, x, y)
-    bx, by = offset_of(flat, b, x, y)
-    cx, cy = offset_of(flat, c, x, y)
-    az, bz, cz = z - at(flat, 4 * a + Z), z - at(flat, 4 * b + Z), z - at(flat, 4 * c + Z)
-    area = float(u + v + w)
-    is_near = ax * ax + ay * ay <= int(FAR_M * STEPS_PER_M) ** 2
-    if min(u, v, w) == 0:
-        # On an edge, the answer must not depend on the side from which the walk came.
-        if (u == 0) + (v == 0) + (w == 0) == 2:
-            return (az if u else bz if v else cz) / STEPS_PER_M, True
-        if u == 0:
-            ax, ay, az = cx, cy, cz
-        elif v == 0:
-            bx, by, bz = cx, cy, cz
-        to_a, to_b = float(abs(ax) + abs(ay)), float(abs(bx) + abs(by))
-        return (az * to_b + bz * to_a) / ((to_a + to_b) * STEPS_PER_M), is_near
-    normal_x = float((by - ay) * (cz - az) - (cy - ay) * (bz - az))
-    normal_y = float((bx - ax) * (cz - az) - (cx - ax) * (bz - az))
-    if area**2 * (1 / WALL_NORMAL_Z**2 - 1) <= normal_x**2 + normal_y**2:
-        return math.nan, False
-    # Added in order of size, since the order of the corners depends on that of the points.
-    p, q, r = float(u) * az, float(v) * bz, float(w) * cz
-    low, high = min(p, q), max(p, q)
-    total = min(low, r) + max(high, r) + max(low, min(high, r))
-    return total / (area * STEPS_PER_M), is_near
 
 
 @kernel

@@ -8,13 +8,20 @@ import numpy as np
 
 from geocarbon.grid import Array, Bools, Cells, Floats, Grid, cell_keys
 from geocarbon.lidar import plots as plot_members
-from geocarbon.lidar.footprint import cover_margin, mark, pixel_numbers, scanned, share_by_square
+from geocarbon.lidar.footprint import (
+    cover_margin,
+    mark,
+    pixel_numbers,
+    scanned,
+    scanned_sixteenths,
+    share_by_square,
+)
+from geocarbon.lidar.interpolation import FAR_M
 from geocarbon.lidar.lattice import PATCH_PIXELS, Block, Layout, Points, Window, is_first_return
 from geocarbon.lidar.measure import Measures, Returns, tally
 from geocarbon.lidar.outliers import COMPANY_RADIUS_M, find_outliers
 from geocarbon.lidar.plots import Plot
 from geocarbon.lidar.surfaces import Patch, canopy_patch, terrain_patch
-from geocarbon.lidar.terrain import FAR_M
 from geocarbon.workflow.cache import Cache
 from geocarbon.workflow.scan_ground import Ground
 from geocarbon.workflow.scan_store import EVERYWHERE, Store, Stored, TooManyPoints
@@ -24,6 +31,8 @@ MOST_POINTS = 5_000_000
 SMALLEST_WINDOW_PIXELS = 32
 # For each plot: pixels scanned, first returns, and returns far from the ground.
 PLOT_COUNTS = 3
+# Travels with the bands, but is none.
+PARTS = " scanned parts"
 
 
 @dataclass(frozen=True)
@@ -108,6 +117,7 @@ class Measuring:
         )
         if recipe.cells:
             bands = recipe.measures.bands(returns, pulses, cover, window.layout.cell_m**2)
+            bands[PARTS] = scanned_sixteenths(is_scanned, window.layout.cell_pixels)
             gathered.cells.append(_occupied_cells(window, bands))
         self._add_to_plots(points, returns, window, is_scanned, gathered)
         pixels = Grid(recipe.resolution_m, None)

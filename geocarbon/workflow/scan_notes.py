@@ -10,9 +10,9 @@ import numpy as np
 from geocarbon import notes
 from geocarbon.errors import InputError, listed
 from geocarbon.grid import Cells
-from geocarbon.io.clouds import tile_names
 from geocarbon.lidar import flags
-from geocarbon.lidar.terrain import FAR_M, REACH_M
+from geocarbon.lidar.interpolation import FAR_M
+from geocarbon.lidar.terrain import REACH_M
 from geocarbon.workflow.scan_block import Recipe
 from geocarbon.workflow.scan_sweep import Sweep, Tile
 
@@ -23,6 +23,7 @@ CHOICES = {
     "none": "the tiles hold heights above ground already, and these are used as they are",
 }
 MANY_OUTLIERS = 0.005
+MANY_UNNUMBERED = 0.01
 DTM_TOLERANCE_M = 0.5
 
 
@@ -60,6 +61,17 @@ def check_normalised(sweep: Sweep, *, wants_dtm: bool) -> None:
         )
 
 
+def _check_return_numbers(sweep: Sweep, recipe: Recipe) -> None:
+    """Refuse to pick first returns where they cannot be told."""
+    counts = [(tile, tile.contents.evidence) for tile in sweep.tiles if tile.contents]
+    broken = [tile for tile, own in counts if own.unnumbered > MANY_UNNUMBERED * own.returns]
+    problem = f"{_each(broken)}: return numbers are missing, so first returns cannot be told."
+    if broken and (recipe.measures.first_only or recipe.measures.pulse_density):
+        raise InputError(f"{problem} Use all returns, and no thinning.")
+    if broken:
+        notes.warn(f"{problem} The pulse density is too low; the other metrics are sound.")
+
+
 def tell(
     sweep: Sweep,
     counts: Counter[str],
@@ -74,7 +86,9 @@ def tell(
     if is_auto and sweep.evidence.returns:
         notes.assume(f'{names}: ground is "{mode}": {CHOICES[mode]}.')
     if facts["skipped"]:
-        notes.warn(f"Damaged tiles are left out, and leave a gap: {listed(facts['skipped'])}.")
+        skipped = listed((Path(path).name for path in facts["skipped"]), 20)
+        notes.warn(f"Damaged tiles are left out, and leave a gap: {skipped}.")
+    _check_return_numbers(sweep, recipe)
     if (recipe.cells and not len(cells)) or counts["without_height"] == counts["returns"] > 0:
         raise InputError(f"{names}: {_why_nothing(sweep, counts, recipe)}")
     if mode == "none":
@@ -108,7 +122,7 @@ def _doubt_normalised(sweep: Sweep) -> None:
     raw = [tile for tile in sweep.tiles if tile.contents and tile.contents.evidence.is_elevation]
     if any(tile.contents and tile.contents.evidence.returns > 100 for tile in raw):
         raise InputError(
-            f"{_names(raw)}: z is elevation, while the other tiles hold heights above ground. "
+            f"{_each(raw)}: z is elevation, while the other tiles hold heights above ground. "
             f'Choose "class" {SET_GROUND}, or give tiles of one kind.'
         )
     if sweep.evidence.rests_on_zero < 0.5:
@@ -131,7 +145,9 @@ def _tell_of_dropped(names: str, counts: Counter[str], mode: str) -> None:
     elif outliers:
         notes.assume(f"{names}: {outliers:,} stray returns, such as birds and pits, are left out.")
     if lost := int(counts["without_height"]):
-        cause = f'have no ground return within {REACH_M:g} m. Try "classify" {SET_GROUND}'
+        cause = f"have no ground return within {REACH_M:g} m"
+        if mode == "class":
+            cause += f'. If some tiles have no ground class, choose "classify" {SET_GROUND}'
         if mode == "dtm":
             cause = "have no value of the terrain raster under them"
         share = lost / counts["returns"]
@@ -155,4 +171,12 @@ def _tell_of_ground(names: str, counts: Counter[str], recipe: Recipe, cells: Cel
 
 
 def _names(tiles: Sequence[Tile]) -> str:
-    return tile_names([tile.decoding.header for tile in tiles])
+    """A survey by its folder, without the path to it: notes end up in reports."""
+    paths = [tile.decoding.header.path for tile in tiles]
+    if len(paths) == 1:
+        return paths[0].name
+    return f"{listed(sorted({path.parent.name for path in paths}), 3)} ({len(paths)} tiles)"
+
+
+def _each(tiles: Sequence[Tile]) -> str:
+    return listed((tile.decoding.header.path.name for tile in tiles), 5)

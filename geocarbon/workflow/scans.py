@@ -13,7 +13,7 @@ from pydantic import Field
 
 from geocarbon import progress
 from geocarbon.errors import InputError
-from geocarbon.grid import Cells, Grid
+from geocarbon.grid import Cells, Grid, Ints
 from geocarbon.io.clouds import TileHeader, bounds_in, damaged_together
 from geocarbon.lidar.extra_metrics import MetricFunction
 from geocarbon.lidar.lattice import Box, Layout
@@ -21,7 +21,7 @@ from geocarbon.lidar.measure import Measures
 from geocarbon.workflow import scan_notes, scan_results
 from geocarbon.workflow.cache import Cache, digest, file_state, opened_cache
 from geocarbon.workflow.execution import Execution
-from geocarbon.workflow.scan_block import Recipe
+from geocarbon.workflow.scan_block import PARTS, Recipe
 from geocarbon.workflow.scan_decode import Decoding
 from geocarbon.workflow.scan_ground import Ground
 from geocarbon.workflow.scan_sweep import Sweep, Tile
@@ -73,11 +73,14 @@ class SurveyScan:
     """Cells and plots have the standard set, `cover`, `flag` and `pulse_density`.
 
     `plots` has a row for each plot, in their order; one without returns has n = 0 and no metrics.
+    `scanned_parts` divides each cell four by four: bit 4 x (row from the south) + column is set
+    where at least half of that part is scanned.
     """
 
     cells: Cells
     plots: pd.DataFrame | None
     facts: dict[str, Any]
+    scanned_parts: Ints
 
 
 def scan_survey(
@@ -139,9 +142,11 @@ class _Job:
         scan_notes.tell(sweep, counts, recipe, cells, facts, is_auto=self.settings.ground == "auto")
         for name, path in self.extras.surfaces.items():
             scan_results.write_surface(sweep, name, Grid(recipe.resolution_m, self.grid.crs), path)
+        bands = dict(cells.bands)
+        parts = bands.pop(PARTS, np.empty(0)).astype(np.int64)
         if len(cells):
-            cells = cells.with_bands({**cells.bands, "flag": cells.bands["flag"].astype(np.int64)})
-        return SurveyScan(cells, table, facts)
+            bands["flag"] = bands["flag"].astype(np.int64)
+        return SurveyScan(cells.with_bands(bands), table, facts, parts)
 
     def _measure_blocks(self) -> Recipe:
         """The first tiles choose the ground. Should all together say otherwise, start over."""

@@ -1,9 +1,23 @@
 import numpy as np
 import pytest
-from engine.scan_helpers import CELL, CORNER, assert_same, forest, with_returns, write_tile
+from engine.scan_helpers import (
+    CELL,
+    CORNER,
+    assert_same,
+    forest,
+    in_columns,
+    with_returns,
+    write_tile,
+    write_tiles,
+)
 
+from geocarbon.errors import InputError
+from geocarbon.grid import Grid
+from geocarbon.io.clouds import read_headers
 from geocarbon.lidar import flags
+from geocarbon.workflow.execution import Execution
 from geocarbon.workflow.metrics import grid_metrics
+from geocarbon.workflow.scans import ScanSection, scan_survey
 
 
 @pytest.fixture
@@ -71,6 +85,26 @@ def test_cover_is_the_scanned_share_and_slivers_are_flagged(measure, density):
     assert columns.pulse_density.mean()[1:].tolist() == pytest.approx(
         [density * 2 / 3] * 7, rel=0.15
     )
+
+
+@pytest.mark.parametrize("cell", [CELL, 2])
+def test_the_scanned_parts_of_a_cell(tmp_path, cell):
+    points = forest(size=(40, 40), density=20, centre=(0, 0), terrain=lambda x, y: 0 * x)
+    points = points[(points.x < cell / 2) & (points.y < cell * 0.99)]
+    headers, _ = read_headers([write_tile(tmp_path / "a.laz", points, crs=None)])
+    with Execution(1) as execution:
+        scan = scan_survey(headers, Grid(cell, None), ScanSection(), execution)
+    assert scan.scanned_parts[scan.cells.find([-1, 0], [0, 0])].tolist() == [0xFFFF, 0x3333]
+
+
+def test_missing_return_numbers_in_one_tile(tmp_path, noted):
+    west, east = in_columns(forest(), 2)
+    tiles = write_tiles(tmp_path, [west, east.assign(return_number=0)])
+    for options in ({"returns": "first"}, {"thinning": 0.5}):
+        with pytest.raises(InputError, match=r"^t1\.laz: return numbers"):
+            grid_metrics(tiles, **options)
+    assert grid_metrics(tiles).n.sum() == len(forest())
+    assert "t1.laz: return numbers" in noted()
 
 
 def test_cells_with_few_returns_are_flagged_but_written(measure):
