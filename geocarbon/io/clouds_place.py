@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from pyproj import CRS
-from pyproj.aoi import AreaOfUse
 
 from geocarbon import notes
 from geocarbon.errors import InputError
@@ -101,7 +100,7 @@ def _check_position(crs: CRS, headers: list[TileHeader]) -> None:
     """A position far from where a CRS is meant for betrays the wrong CRS or the wrong unit."""
     if not crs.is_projected:
         return
-    area = _area_of_use(crs)
+    area = _as_registered(crs).area_of_use
     for header in (headers[0], headers[-1]):
         try:
             lon, lat = centre_degrees(crs, header.bounds)
@@ -120,15 +119,15 @@ def _check_position(crs: CRS, headers: list[TileHeader]) -> None:
             return
 
 
-def _area_of_use(crs: CRS) -> AreaOfUse | None:
-    """The older form of WKT leaves the area out, but may give a code to look it up by."""
+def _as_registered(crs: CRS) -> CRS:
+    """The older form of WKT leaves the area of use out, but may give a code to look it up by."""
     code = crs.to_json_dict().get("id", {})
     if crs.area_of_use or code.get("authority") != "EPSG":
-        return crs.area_of_use
+        return crs
     try:
-        return parse_crs(code["code"]).area_of_use
+        return parse_crs(code["code"])
     except InputError:
-        return None
+        return crs
 
 
 def _note_conversion(own: CRS, working: CRS, headers: list[TileHeader]) -> None:

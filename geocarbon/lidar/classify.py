@@ -97,7 +97,8 @@ def _seeds(lowest: Floats) -> Floats:
     column, row = np.moveaxis(np.nan_to_num(seeds[..., :2]).astype(np.int64), 2, 0)
     seeds = _only(seeds, ~_in_hollow(seeds) | (company[row, column] >= _MANY_COMPANIONS))
     distance, rise = _neighbours(seeds)
-    seeds = _only(seeds, ~(-rise > _tolerance(_ABOVE_NEXT_SEED, distance)).any(axis=0))
+    lower_neighbours = (-rise > _tolerance(_ABOVE_NEXT_SEED, distance)).sum(axis=0)
+    seeds = _only(seeds, lower_neighbours == 0)
     planes, gaps = fit_planes(
         seeds, _level_planes(seeds), seeds, float(_SEED_CELL_M), True, _NO_TRUST
     )
