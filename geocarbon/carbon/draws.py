@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geocarbon.grid import Floats
+from geocarbon.grid import Array, Floats
 from geocarbon.inventory import Model, ModelSet
 from geocarbon.soil.parameters import copula_correlation, from_normal_scores, is_valid
 from geocarbon.soil.yasso import Yasso, Yasso15
@@ -30,20 +30,21 @@ class Draws:
 
 @dataclass(frozen=True)
 class Sampler:
-    """The models whose parameters can be drawn. `yasso` is None if there is no soil to model."""
+    """The models whose parameters can be drawn. One survey has no soil to draw."""
 
     models: ModelSet
     species: Sequence[Species]
-    yasso: Yasso | None
+    yasso: Yasso
     posterior: Floats | None
     seed: int
+    has_soil: bool = True
 
     @property
     def included(self) -> tuple[str, ...]:
         """The sources of error whose distribution is known."""
         known = {
             "allometry": any(one.allometry.covariance is not None for one in self.species),
-            "soil": self.yasso is not None
+            "soil": self.has_soil
             and (self.posterior is not None or isinstance(self.yasso, Yasso15)),
         }
         return tuple(source for source in SOURCES if known.get(source, True))
@@ -57,7 +58,12 @@ class Sampler:
                 f"The allometry of {', '.join(names)} is not included: its covariance is not "
                 "published. Give `allometry_covariance` or `felled_trees` under [uncertainty]."
             )
-        if self.yasso is not None and "soil" not in self.included:
+        if "allometry" in self.included:
+            left_out.append(
+                "The allometry is drawn where it splits biomass into components. Its error in the "
+                "plots' own biomass, and so in total living carbon, is not included."
+            )
+        if self.has_soil and "soil" not in self.included:
             left_out.append(
                 f"The soil model {type(self.yasso).__name__} is not included: no sample of its "
                 "parameters is at hand. Give one as `posterior` under [uncertainty]."
@@ -108,7 +114,7 @@ class Sampler:
 
     def _yasso(self, count: int, varied: bool) -> Floats:
         if not varied:
-            return np.tile((self.yasso or Yasso15()).parameters, (count, 1))
+            return np.tile(self.yasso.parameters, (count, 1))
         rng = self._stream("soil")
         if self.posterior is not None:
             return self.posterior[np.resize(rng.permutation(len(self.posterior)), count)]
@@ -143,7 +149,7 @@ def normal(rng: np.random.Generator, count: int, mean: Floats, covariance: Float
     drawn = np.tile(np.asarray(mean, float), (count, 1))
     if covariance is None or not len(free := np.flatnonzero(np.diag(covariance) > 0)):
         return drawn
-    scores = rng.standard_normal((count, len(free)))
+    scores: Array = rng.standard_normal((count, len(free)))
     if count > 2 * len(free):
         scores -= scores.mean(axis=0)
         scores = np.linalg.solve(_root(scores.T @ scores / (count - 1)), scores.T).T

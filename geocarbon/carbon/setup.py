@@ -100,7 +100,7 @@ def make_chain(
     _note_replaced_ages(sites, area)
     tables = responses(soil.yasso, climates, years, litter.diameters_cm, range(period + 1))
     means = _class_means(species, period, sites, surveys, area, rules)
-    classes = _classes(species, sites, *means[:, CLASS_VALUES:].T, soil)
+    classes = _classes(species, sites, means[:, -2], means[:, -1], soil)
     starts = spin_ups(classes, means[:, :CLASS_VALUES, None], litter, tables)
     old_soil = AgeTables.of(starts, tables, oldest_age(sites))
     return Chain(

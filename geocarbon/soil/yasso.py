@@ -180,7 +180,7 @@ def steady_matrix(rates: Floats) -> Floats:
             "Nothing decays in this climate, so the soil has no steady state. Check that "
             "precipitation is in mm a year and temperature in degrees Celsius."
         )
-    return -np.linalg.inv(rates)
+    return np.asarray(np.linalg.inv(-rates), float)
 
 
 def _apply(matrix: Floats, pools: Floats) -> Floats:

@@ -36,12 +36,8 @@ class Bootstrap:
     def __init__(
         self, forest: Forest, sampler: Sampler, count: int, execution: Execution, chunk_cells: int
     ) -> None:
-        self._forest, self._sampler, self._count, self._execution = (
-            forest,
-            sampler,
-            count,
-            execution,
-        )
+        self._forest, self._sampler = forest, sampler
+        self._count, self._execution = count, execution
         problem = forest.problem
         self._stands = as_shares(problem.weights)
         most_stands = max(CHUNK_BYTES // (8 * len(AMOUNTS) * max(count, LANES)), 1)
@@ -109,7 +105,7 @@ class Bootstrap:
             float(chain.rules.min_loss),
             bool(chain.rules.trust_map),
             chain.spin_up,
-            False,
+            class_values=False,
         )
         first_pass = replace(job, rules=rules._replace(class_values=True), amounts=CLASS_VALUES)
         shares = class_shares(soil_class, cell_areas(problem))
@@ -136,12 +132,8 @@ class Bootstrap:
             own = by_cell[cells]
             units, column = np.unique(own.indices, return_inverse=True)
             touched.append(units)
-            tasks.append(
-                Task(
-                    chunk,
-                    sparse.csr_array((own.data, column, own.indptr), (len(cells), len(units))),
-                )
-            )
+            shape = len(cells), len(units)
+            tasks.append(Task(chunk, sparse.csr_array((own.data, column, own.indptr), shape)))
 
         def sums() -> Iterator[Floats]:
             finished = self._execution.map(run_task, tasks, label, shared=job)

@@ -103,7 +103,7 @@ def estimate(
         facts |= {"spin_up": soil.spin_up, "disturbance": _disturbance(forest, forest.chain, cells)}
 
     if uncertainty.draws:
-        sampler = _sampler(forest, model.yasso if forest.chain else None, uncertainty)
+        sampler = _sampler(forest, model.yasso, uncertainty)
         bootstrap = Bootstrap(forest, sampler, uncertainty.draws, execution, chunk_cells)
         of_cells, of_units = bootstrap.standard_errors()
         cells |= {f"{name}_se": errors for name, errors in zip(names, of_cells, strict=True)}
@@ -125,14 +125,15 @@ def estimate(
     return Estimate(cells, pd.DataFrame(means), years, facts)
 
 
-def _sampler(forest: Forest, yasso: Yasso | None, uncertainty: UncertaintySection) -> Sampler:
+def _sampler(forest: Forest, yasso: Yasso, uncertainty: UncertaintySection) -> Sampler:
     forest.problem.models.require_covariances()
     if uncertainty.draws < FEW_DRAWS:
         notes.warn(
             f"With {uncertainty.draws} draws the standard errors are rough. Report them from 1000."
         )
     posterior = read_posterior(uncertainty.posterior) if uncertainty.posterior else None
-    return Sampler(forest.problem.models, forest.species, yasso, posterior, uncertainty.seed)
+    models, has_soil = forest.problem.models, forest.chain is not None
+    return Sampler(models, forest.species, yasso, posterior, uncertainty.seed, has_soil)
 
 
 def _with_errors(

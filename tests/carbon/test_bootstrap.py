@@ -196,7 +196,8 @@ def test_what_has_no_distribution_is_not_included_rather_than_zero():
     facts = run(made_up_forest.problem(species=(with_covariance(NORDIC[0]), NORDIC[1]))).facts
     assert facts["error_shares"]["dc_litter"]["allometry"] > 5
     assert facts["error_shares"]["dc_living"]["allometry"] == 0  # it only splits the biomass
-    assert [text[:29] for text in facts["not_included"]] == ["The allometry of pine is not "]
+    without, partly = facts["not_included"]
+    assert "allometry of pine is not included" in without and "plots' own biomass" in partly
 
 
 def test_a_posterior_file_takes_the_place_of_the_copula(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from carbon.regulated_forest import CLIMATE, WEATHER
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geocarbon.errors import InputError, OutputError
@@ -52,7 +52,9 @@ def test_the_command_keeps_the_tables_columns_and_shows_living_and_dead_apart(cl
         tmp_path / "out.csv",
     )
     assert done.status == 0 and "dc_living" in done.out and "dc_dead" in done.out
-    found = pd.read_csv(tmp_path / "out.csv", dtype={"id": str, "event_year": str}).fillna("")
+    found = pd.read_csv(tmp_path / "out.csv", dtype={"id": str, "event_year": str}).fillna(
+        {"event_year": ""}
+    )
     assert list(found.id) == ["007", "007"] and list(found.event_year) == ["", "2010"]
     np.testing.assert_allclose(found.dc_living, [50 / 2 / 15, -148 / 2 / 15], rtol=1e-6)
 
@@ -141,24 +143,22 @@ def test_bare_ground_needs_no_tree_size():
     assert change(bare).dc_living[0] == pytest.approx(-5)
 
 
-SURVEYS = st.tuples(st.floats(1, 80), st.floats(1.3, 45), st.floats(1.3, 50), st.floats(0, 900))
-
-
-@given(
-    SURVEYS,
-    SURVEYS,
-    st.integers(-30, 300),
-    st.integers(1, 25),
-    st.sampled_from(["spruce", "pine", "birch"]),
+SIZES = {"d": (1, 80), "h": (1.3, 45), "hdom": (1.3, 50), "biomass": (0, 900)}
+ROWS = st.fixed_dictionaries(
+    {f"{name}_{survey}": st.floats(*ends) for name, ends in SIZES.items() for survey in (0, 1)}
+    | {"age": st.integers(-30, 300), "species": st.sampled_from(["spruce", "pine", "birch"])}
 )
-def test_any_cell_gives_finite_results_of_the_right_sign(first, second, age, years, species):
-    names = [f"{name}_{survey}" for survey in (0, 1) for name in ("d", "h", "hdom", "biomass")]
-    row = dict(zip(names, first + second, strict=True))
-    found = change(row | {"age": age, "year_1": 2001 + years, "species": species}).iloc[0]
-    assert np.isfinite(found.filter(like="dc_").astype(float)).all()
-    assert found[["dc_litter", "dc_deadwood", "dc_soc", "c_removed"]].min() >= 0
-    assert found.dc_litter_old <= 0 <= found.mortality < 1
-    assert found.dc_living == pytest.approx((second[3] - first[3]) / 2 / years, abs=1e-9)
+
+
+@settings(max_examples=12)
+@given(st.lists(ROWS, min_size=10, max_size=20), st.integers(1, 25))
+def test_any_cell_gives_finite_results_of_the_right_sign(rows, years):
+    found = change(*(row | {"year_1": 2001 + years} for row in rows))
+    assert np.isfinite(found.filter(like="dc_")).all(axis=None)
+    assert found[["dc_litter", "dc_deadwood", "dc_soc", "c_removed"]].min(axis=None) >= 0
+    assert found.dc_litter_old.max() <= 0 and found.mortality.between(0, 1).all()
+    gain = (found.biomass_1 - found.biomass_0) / 2 / years
+    np.testing.assert_allclose(found.dc_living, gain, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -100,16 +100,15 @@ def _run_cell(cells: Cells, trees: Trees, soil: Soil, rules: Rules, at: Here, wo
         return
 
     age = _starting_age(cells, at, first.hdom)
-    any_disturbed = highest(disturbed) > 0
     removed = lanes(0.0)
-    if any_disturbed:
-        _cut(cells, trees, at, first, second, age, rules.years, work)
+    if highest(disturbed) > 0:
+        _cut(cells, trees, at, (first, second), age, rules.years, work)
         if not cells.natural[at.cell]:
             stem_carbon = load(work.knots, (CUT, STEM_WOOD)) * trees.carbon_fraction[at.species]
             removed = stem_carbon * (1 - STEM_LEFT_SHARE) * disturbed
     store(work.amounts, (results.REMOVED,), removed)
     store(work.amounts, (results.CONFIRMED,), removed * int(cells.mapped[at.cell]))
-    _new_soil(cells, soil, at, disturbed, any_disturbed, mortality, work)
+    _new_soil(cells, soil, at, disturbed, mortality, work)
     _old_soil(cells, soil, at, age, disturbed, rules.spin_up, work)
 
 
@@ -205,18 +204,11 @@ def _starting_age(cells: Cells, at: Here, hdom: Lanes) -> Lanes:
 
 @inlined
 def _cut(
-    cells: Cells,
-    trees: Trees,
-    at: Here,
-    first: Stand,
-    second: Stand,
-    age: Lanes,
-    years: int,
-    work: Work,
+    cells: Cells, trees: Trees, at: Here, stands: tuple, age: Lanes, years: int, work: Work
 ) -> None:
     """Fill in the knots of a disturbance."""
     for knot in range(BEFORE, AFTER + 1):
-        stand = first if knot == BEFORE else second
+        stand = stands[0] if knot == BEFORE else stands[1]
         if knot == BEFORE:
             d, hdom, stems = _grown(cells, trees, at, stand, age)
         else:
@@ -279,16 +271,11 @@ def _increment(trees: Trees, at: Here, ln_factor: Lanes, d: Lanes) -> Lanes:
 
 @inlined
 def _new_soil(
-    cells: Cells,
-    soil: Soil,
-    at: Here,
-    disturbed: Lanes,
-    any_disturbed: bool,
-    mortality: Lanes,
-    work: Work,
+    cells: Cells, soil: Soil, at: Here, disturbed: Lanes, mortality: Lanes, work: Work
 ) -> None:
     """What is left at the second survey of the litter and the deadwood since the first."""
     litter = deadwood = humus = lanes(0.0)
+    any_disturbed = highest(disturbed) > 0
     for knot in range(CUT + 1):
         if not any_disturbed and knot != FIRST and knot != SECOND:
             continue

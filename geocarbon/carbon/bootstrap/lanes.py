@@ -14,16 +14,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_jitable,
-    register_model,
-    type_callable,
-)
+
+# Callers leave out an intrinsic's first argument, which type checkers cannot know.
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 LANES = 64
 Lanes = Any  # for annotations: the type exists only in compiled code
@@ -38,7 +33,7 @@ _BITS = ir.VectorType(ir.IntType(32), LANES)
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as part of the calling kernel. It may use arrays, but not make or keep any."""
-    return register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
+    return extending.register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
 
 
 class _LanesType(types.Type):
@@ -49,8 +44,8 @@ class _LanesType(types.Type):
 _lanes = _LanesType()
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+@extending.register_model(_LanesType)
+class _LanesModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _REALS)
 
@@ -83,12 +78,12 @@ def _lane_by_lane(emit: Callable[..., Any]) -> Callable[..., Any]:
 def _define(function: Any, emit: Callable[..., Any]) -> None:
     """Give a function of two numbers a meaning where either is lanes."""
 
-    @type_callable(function)
+    @extending.type_callable(function)
     def _typing(context: Any) -> Any:
         return lambda left, right: _lanes if _lanes in (left, right) else None
 
     for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(function, *pair)(_lane_by_lane(emit))
+        extending.lower_builtin(function, *pair)(_lane_by_lane(emit))
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:

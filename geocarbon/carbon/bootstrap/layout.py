@@ -107,8 +107,8 @@ def single(arrays: Any) -> Any:
 
     Numba would compile again for an array that came read-only over a network.
     """
-    kinds = (np.float32 if array.dtype.kind == "f" else array.dtype for array in arrays)
-    return type(arrays)(*(np.require(*pair, "CWA") for pair in zip(arrays, kinds, strict=True)))
+    ready = (np.require(a, np.float32 if a.dtype.kind == "f" else None, ["C", "W"]) for a in arrays)
+    return type(arrays)(*ready)
 
 
 def in_blocks(values: Floats, draw_axis: int = 0) -> Floats:

@@ -138,10 +138,10 @@ def _curves(sites: Sites, job: Job) -> tuple[Ints, Floats, Floats, Floats]:
     if not job.soils:
         return curve, np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((1, 1))
     ages = np.arange(oldest_age(sites) + job.rules.years + 1.0)
-    height, half_year, increment = [], [], []
+    height, half_year, increment, known = [], [], [], 0
     for species, cells in groups(sites.species):
         site_index, row = np.unique(sites.site_index[cells], return_inverse=True)
-        curve[cells] = sum(map(len, height)) + row
+        curve[cells], known = known + row, known + len(site_index)
         growth, column = job.species[species].growth, site_index[:, None]
         height.append(growth.height(ages, column))
         half_year.append(growth.height(ages + 0.5, column))
