@@ -166,7 +166,7 @@ def _located(stands: Stands, stratum: Ints, scans: list[SurveyScan]) -> tuple[St
     # Ties are settled by the attributes, so that the order of the map's rows does not matter.
     precedence = np.lexsort((stratum, own.age, own.site_index, own.species)).argsort()
     polygons = np.where(stands.usable, stands.polygons, shapely.Polygon())
-    located = stand_cells(polygons, [scan.cells for scan in scans], precedence)
+    located = stand_cells(polygons, scans, precedence)
     name, covered = stands.map.table.name, located.covered_m2
     if not covered.any():
         raise InputError(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geocarbon.grid import Array, Bools, Cells, Floats, Ints, cell_keys
+from geocarbon.grid import Array, Bools, Cells, Floats, Grid, Ints, cell_keys
 from geocarbon.lidar import flags
+from geocarbon.workflow.scans import SurveyScan
 from geocarbon.zonal import cell_weights
 
 ONE_SURVEY_ONLY, EXTRAPOLATED = 64, 128
@@ -15,6 +16,8 @@ FLAG_NAMES = flags.NAMES | {
     ONE_SURVEY_ONLY: "returns in only one of the surveys",
     EXTRAPOLATED: "outside the plots' range (the cell still counts)",
 }
+_PARTS_A_SIDE = 4
+_WHOLE_CELL = 2 ** (_PARTS_A_SIDE**2) - 1
 
 
 @dataclass(frozen=True)
@@ -39,33 +42,45 @@ class StandCells:
         return np.asarray(self.weights.sum(axis=1))
 
 
-def stand_cells(polygons: Array, surveys: Sequence[Cells], precedence: Ints) -> StandCells:
+def stand_cells(polygons: Array, scans: Sequence[SurveyScan], precedence: Ints) -> StandCells:
     """Of stands that share a cell equally, the one with the lowest `precedence` owns it."""
-    scanned = _in_any_survey(surveys)
-    shared = cell_weights(polygons, scanned).tocsc()
-    in_stands = np.flatnonzero(np.diff(shared.indptr))
-    touched = scanned.take(in_stands)
-    kept = touched.bands["flags"] == 0
-    shared = shared[:, in_stands[kept]]
-    # Where both the scan and the stands end within a cell, they are taken to end together.
-    scanned_m2 = touched.bands["cover"][kept] * scanned.grid.cell**2
-    in_stands_m2 = np.minimum(shared.sum(axis=0), scanned.grid.cell**2)
-    covered, whole = shared @ np.minimum(scanned_m2 / in_stands_m2, 1), shared.sum(axis=1)
-    scale = np.divide(covered, whole, out=np.zeros_like(covered), where=whole > 0)
+    scanned, parts = _in_any_survey(scans)
+    shared = cell_weights(polygons, scanned)
+    in_stands = shared.sum(axis=0) > 0
+    is_sound = in_stands & (scanned.bands["flags"] == 0)
+    is_whole = parts == _WHOLE_CELL
+    edge = is_sound & ~is_whole
+    covered = shared @ (is_sound & is_whole).astype(float)
+    covered += cell_weights(polygons, _pieces(scanned.take(edge), parts[edge])).sum(axis=1)
+
+    kept = is_sound & ((covered > 0).astype(float) @ shared > 0)
+    shared = sparse.diags_array((covered > 0).astype(float)) @ shared[:, np.flatnonzero(kept)]
+    scale = np.divide(covered, shared.sum(axis=1), out=np.zeros_like(covered), where=covered > 0)
     weights = sparse.csr_array(sparse.diags_array(scale) @ shared)
-    return StandCells(touched, kept, weights, _owners(shared.tocoo(), precedence))
+    owner = _owners(shared.tocoo(), precedence)
+    return StandCells(scanned.take(in_stands), kept[in_stands], weights, owner)
 
 
-def _in_any_survey(surveys: Sequence[Cells]) -> Cells:
-    ix, iy = (np.concatenate([getattr(one, axis) for one in surveys]) for axis in ("ix", "iy"))
+def _in_any_survey(scans: Sequence[SurveyScan]) -> tuple[Cells, Ints]:
+    """The cells with their `flags`, and the bits of the parts of each that all surveys scanned."""
+    ix, iy = (np.concatenate([getattr(one.cells, axis) for one in scans]) for axis in ("ix", "iy"))
     first = np.unique(cell_keys(ix, iy), return_index=True)[1]
     ix, iy = ix[first], iy[first]
-    flag, cover = np.zeros(len(ix), np.int64), np.ones(len(ix))
-    for survey in surveys:
-        at = survey.find(ix, iy)
-        flag |= np.append(survey.bands["flag"].astype(np.int64), ONE_SURVEY_ONLY)[at]
-        cover = np.minimum(cover, np.append(survey.bands["cover"], 0)[at])
-    return Cells(surveys[0].grid, ix, iy, {"flags": flag, "cover": cover})
+    flag, parts = np.zeros(len(ix), np.int64), np.full(len(ix), _WHOLE_CELL)
+    for scan in scans:
+        at = scan.cells.find(ix, iy)  # -1 picks the value that is appended
+        flag |= np.append(scan.cells.bands["flag"].astype(np.int64), ONE_SURVEY_ONLY)[at]
+        parts &= np.append(scan.scanned_parts, 0)[at]
+    return Cells(scans[0].cells.grid, ix, iy, {"flags": flag}), parts
+
+
+def _pieces(cells: Cells, parts: Ints) -> Cells:
+    """The scanned parts of cells, as the cells of a finer grid."""
+    cell, bit = np.nonzero(parts[:, None] >> np.arange(_PARTS_A_SIDE**2) & 1)
+    row, column = np.divmod(bit, _PARTS_A_SIDE)
+    ix, iy = _PARTS_A_SIDE * cells.ix[cell] + column, _PARTS_A_SIDE * cells.iy[cell] + row
+    order = np.argsort(cell_keys(ix, iy))
+    return Cells(Grid(cells.grid.cell / _PARTS_A_SIDE, cells.grid.crs), ix[order], iy[order], {})
 
 
 def _owners(shared: sparse.coo_array, precedence: Ints) -> Ints:

@@ -56,7 +56,8 @@ def test_quatre_montagnes_from_tree_list_to_stocks(species_set, species, default
     circles = shapely.union_all(gpd.points_from_xy(plots.X, plots.Y).buffer(15))
     scanned_ha = stands.make_valid().intersection(circles).area / 1e4
     assert len(stands) == 85
-    assert (stands["c_agb_2011"].notna() <= (scanned_ha > 0)).all()
+    # The edge of a scan is known to a quarter of a cell, 6.6 m.
+    assert (stands.distance(circles)[stands["c_agb_2011"].notna()] < 6.6).all()
     # Cells of which a circle covers only a sliver are left out.
     assert 0.7 < total["covered_ha"] / scanned_ha.sum() < 1.05
     # 40 m2/ha at a form height of 8 to 12 m, 0.4 to 0.55 t/m3 and a quarter more for crowns.

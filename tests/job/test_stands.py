@@ -1,6 +1,7 @@
 """Stand maps as they come: every row returns, with a result or a reason."""
 
-import geopandas as gpd
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,17 +139,22 @@ def test_each_climate_zone_has_its_own_soil(project, quick_run, sample_results):
     assert ratio[20:].mean() == pytest.approx(1, abs=0.02)
 
 
-def _row_of_cells(cover, flag):
-    bands = {"cover": np.array(cover, float), "flag": np.array(flag)}
-    return Cells(Grid(10, None), np.arange(len(cover)), np.zeros(len(cover), np.int64), bands)
+def _row_of_cells(parts, flag):
+    """A scan of 10 m cells, each with the bits of its scanned sixteenths."""
+    row = np.zeros(len(parts), np.int64)
+    cells = Cells(Grid(10, None), np.arange(len(parts)), row, {"flag": np.array(flag)})
+    return SimpleNamespace(cells=cells, scanned_parts=np.array(parts))
 
 
 def test_coverage_counts_only_what_every_survey_scanned_well():
-    stands = gpd.GeoSeries([shapely.box(0, 0, 13, 10), shapely.box(13, 0, 50, 10)]).to_numpy()
-    first = _row_of_cells([1, 1, 0.5, 1, 1], [0, 0, 0, 2, 0])
-    located = stand_cells(stands, [first, _row_of_cells([1] * 4, [0] * 4)], np.arange(2))
-    np.testing.assert_allclose(located.covered_m2, [130, 70 + 50], rtol=1e-6)
+    whole, west, south = 0xFFFF, 0x3333, 0x00FF
+    stands = shapely.box([0, 13, 26, 30], 0, [13, 26, 30, 50], 10)
+    first = _row_of_cells([whole, whole, west, whole, whole], [0, 0, 0, 2, 0])
+    second = _row_of_cells([whole, whole, south, whole], [0] * 4)
+    located = stand_cells(stands, [first, second], np.arange(4))
+    # The third stand shares a cell that has values, but lies in its unscanned half.
+    np.testing.assert_allclose(located.covered_m2, [130, 70 + 25, 0, 0])
     assert located.owner.tolist() == [0, 1, 1]
     assert located.touched.bands["flags"].tolist() == [0, 0, 0, 2, ONE_SURVEY_ONLY]
     weights = located.weights.toarray()[1]
-    assert weights[1] / weights[2] == pytest.approx(70 / 100)
+    assert weights[1] / weights[2] == pytest.approx(70 / 60)
