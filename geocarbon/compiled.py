@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,14 +30,25 @@ def kernel(function: Function) -> Function:
     """
     # Numba watches only the function's own file, though it compiles in what that imports.
     function.__qualname__ += f"_{_imports_digest(function.__module__)}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no home folder to write in either, as on some clusters.
-        with suppress(OSError, RuntimeError):
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(OSError, RuntimeError):
+        try:
+            compiled._cache = _MachineCode(function)
+        except RuntimeError:  # There is no home folder to write in either, as on some clusters.
             numba.config.CACHE_DIR = str(_private_temporary_folder())  # type: ignore[attr-defined]
-            return cast(Function, numba.njit(cache=True, **options)(function))
-    return cast(Function, numba.njit(**options)(function))
+            compiled._cache = _MachineCode(function)
+    return cast(Function, compiled)
+
+
+class _MachineCode(FunctionCache):
+    """Numba's cache, less the half second in which it loads a compiler that is not needed."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError):
+            return super().load_overload(signature, context)
 
 
 def _private_temporary_folder() -> Path:

@@ -12,7 +12,6 @@ import numpy as np
 from pydantic import Field
 
 from geocarbon import progress
-from geocarbon.errors import InputError
 from geocarbon.grid import Cells, Grid, Ints
 from geocarbon.io.clouds import TileHeader, bounds_in, damaged_together
 from geocarbon.lidar.extra_metrics import MetricFunction
@@ -24,6 +23,7 @@ from geocarbon.workflow.execution import Execution
 from geocarbon.workflow.scan_block import PARTS, Recipe
 from geocarbon.workflow.scan_decode import Decoding
 from geocarbon.workflow.scan_ground import Ground
+from geocarbon.workflow.scan_memory import check_memory, memory_reused
 from geocarbon.workflow.scan_sweep import Sweep, Tile
 from geocarbon.workflow.section import ProjectPath, Section
 
@@ -33,8 +33,6 @@ if TYPE_CHECKING:
     from geocarbon.workflow.scan_plots import PlotShapes
 
 GroundMode = Literal["auto", "class", "classify", "none"]
-# Of memory, for a band of one cell while the survey's cells are put together.
-BYTES_PER_VALUE = 24
 CACHE_NAME = ".geocarbon-cache"
 
 
@@ -100,7 +98,7 @@ def scan_survey(
     boxes = [bounds_in(header, grid.crs) for header in headers]
     recipe = _recipe(grid, settings, extras, boxes)
     if extras.cells:
-        _check_memory(headers, boxes, grid, 70 if extras.stdmetrics else 28)
+        check_memory(headers, boxes, grid.cell, 70 if extras.stdmetrics else 28)
     if cache is None and not execution.is_local:
         cache = Path.cwd() / CACHE_NAME  # The temporary folder is not shared between machines.
     with opened_cache(cache) as store:
@@ -151,7 +149,7 @@ class _Job:
     def _measure_blocks(self) -> Recipe:
         """The first tiles choose the ground. Should all together say otherwise, start over."""
         points = sum(tile.decoding.header.point_count for tile in self.sweep.tiles)
-        with _percent_bar(self.label, points) as advance:
+        with _percent_bar(self.label, points) as advance, memory_reused():
             self.sweep.look(self.execution, advance)
             done = None
             while (recipe := self._recipe_by_evidence()) != done:
@@ -212,21 +210,6 @@ def _recipe(grid: Grid, settings: ScanSection, extras: Extras, boxes: list[Box])
     )
     surfaces = tuple(sorted(extras.surfaces))
     return Recipe(layout, ground, measures, extras.cells, surfaces, extras.resolution_m)
-
-
-def _check_memory(headers: Sequence[TileHeader], boxes: list[Box], grid: Grid, bands: int) -> None:
-    import psutil
-
-    west, south, east, north = np.array(boxes).T
-    in_boxes = (east - west) * (north - south) / grid.cell**2
-    cells = np.minimum(in_boxes, [header.point_count for header in headers]).sum()
-    needed, memory = cells * bands * BYTES_PER_VALUE, psutil.virtual_memory().total
-    if needed > memory:
-        raise InputError(
-            f"Cells of {grid.cell:g} m on these tiles come to about {cells:,.0f}, which need "
-            f"{needed / 1e9:,.0f} GB; this machine has {memory / 1e9:.0f} GB. Use larger cells, or "
-            "scan the tiles region by region."
-        )
 
 
 def _tiles(
