@@ -22,6 +22,8 @@ from inventory.simulated_study import DESIGN, coverage, stands_and_areas, study
 
 from geocarbon.simulate.campaign import REGIONS
 
+_ROW = "{:18}{:>8}{:>12}{:>8}{:>10}{:>12}{:>13}"
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -47,15 +49,13 @@ def main():
 def report_managed(rows):
     stands, areas = stands_and_areas(rows)
     print(f"Living carbon change in {len(areas)} simulated campaigns, Mg C/ha/yr")
-    print(
-        f"{'':22}{'number':>8}{'mean error':>12}{'RMSE':>7}{'held, _se_full':>16}{'held, _se':>11}"
-    )
+    print(_ROW.format("", "number", "mean error", "RMSE", "_se_full", "held by it", "held by _se"))
     kinds = {f"  {event}": part for event, part in stands.groupby("event")}
     for name, part in {"stands": stands, **kinds, "whole area": areas}.items():
-        held = f"{coverage(part, 'se_full'):>16.1%}{coverage(part, 'se'):>11.1%}"
-        print(f"{name:22}{_errors(part, 'mapped')}{held}")
-    held = coverage(areas, "assisted_se", "assisted")
-    print(f"{'  model-assisted':22}{_errors(areas, 'assisted')}{held:>16.1%}")
+        print(
+            _ROW.format(name, *_figures(part, "mapped", "se_full"), f"{coverage(part, 'se'):.1%}")
+        )
+    print(_ROW.format("  model-assisted", *_figures(areas, "assisted", "assisted_se"), ""))
 
     r = [part["mapped"].corr(part["true"]) for _, part in stands.groupby("seed")]
     spread = stands["true"].std()
@@ -76,9 +76,11 @@ def report_unchanged(rows):
         print(f"  {name} marked significant: {part['significant'].mean():.1%} of {len(part)}")
 
 
-def _errors(rows, column):
-    errors = rows[column] - rows["true"]
-    return f"{len(rows):>8}{errors.mean():>+12.3f}{np.sqrt(np.mean(errors**2)):>7.3f}"
+def _figures(rows, estimated, se):
+    """The standard errors are summed up as a root mean square, to stand beside the RMSE."""
+    errors = rows[estimated] - rows["true"]
+    spreads = [f"{np.sqrt(np.mean(values**2)):.3f}" for values in (errors, rows[se])]
+    return len(rows), f"{errors.mean():+.3f}", *spreads, f"{coverage(rows, se, estimated):.1%}"
 
 
 if __name__ == "__main__":
