@@ -8,6 +8,9 @@ SLIVER = 1
 FEW_RETURNS = 2
 FAR_FROM_GROUND = 4
 
+# First returns per m2, below which a whole scan is too sparse for sound metrics.
+SPARSE_PULSES_M2 = 0.5
+
 NAMES = {
     SLIVER: "the scan covers only a sliver of the cell",
     FEW_RETURNS: "too few returns",
@@ -16,7 +19,7 @@ NAMES = {
 
 
 def quality_flags(
-    returns: Floats, cover: Floats, far_returns: Array, *, min_returns: int, min_cover: float
+    returns: Floats, cover: Floats, far_returns: Array, min_returns: int, min_cover: float
 ) -> Ints:
     """The flag of each cell or plot; `far_returns` counts those far from any ground return."""
     return (

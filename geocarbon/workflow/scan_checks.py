@@ -9,9 +9,9 @@ from geocarbon import notes
 from geocarbon.errors import InputError, listed
 from geocarbon.io.clouds import TileHeader, damaged_together, read_times, tile_names
 from geocarbon.io.las_time import flight_days
+from geocarbon.lidar.flags import SPARSE_PULSES_M2
 from geocarbon.workflow.scan_facts import SurveyFacts, TileSample, gather_facts, sample_tiles
 
-SPARSE_PULSES_M2 = 0.5
 UNLIKE_DENSITY_RATIO = 1.5
 _FEW_GROUND_SHARE = 0.01
 _BROKEN_SHARE = 0.01
