@@ -30,7 +30,7 @@ def kernel(function: Function) -> Function:
     """
     # Numba watches only the function's own file, though it compiles in what that imports.
     function.__qualname__ += f"_{_imports_digest(function.__module__)}"
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(OSError, RuntimeError):
         try:
             compiled._cache = _MachineCode(function)
@@ -82,7 +82,7 @@ def _source(module: str) -> bytes:
 def inlined(function: Function) -> Function:
     """A small step of a kernel that takes arrays but makes none, at no cost for the call."""
     # Without Numba's runtime, passing an array counts no references.
-    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
     return cast(Function, numba.njit(**options)(function))
 
 
@@ -98,10 +98,7 @@ def put(values: Any, position: int, value: Any) -> None:
     values[numba.uint64(position)] = value
 
 
-@intrinsic
-def prefetch(typing: Any, values: Any, position: Any) -> Any:
-    """Ask the processor for `values[position]` ahead of its use. Any position is harmless."""
-
+def _prefetch(typing: Any, values: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start = context.make_array(values)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
@@ -113,3 +110,7 @@ def prefetch(typing: Any, values: Any, position: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(values, numba.int64), generate
+
+
+# In a kernel, `prefetch(values, position)` asks for a value ahead of its use. Any position is safe.
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)  # type: ignore[assignment]

@@ -70,10 +70,10 @@ def _lead_with_a_triangle(vertices: Points) -> bool:
         offsets = vertices[:looked_at, :Z].astype(np.int64) - vertices[:1, :Z]
         if not offsets.any():
             continue
-        second = offsets.any(axis=1).argmax()
+        second = int(offsets.any(axis=1).argmax())
         areas = offsets[second, X] * offsets[:, Y] - offsets[second, Y] * offsets[:, X]
         if areas.any():
-            third = (areas != 0).argmax()
+            third = int((areas != 0).argmax())
             vertices[[1, second]] = vertices[[second, 1]]
             vertices[[2, third]] = vertices[[third, 2]]
             if areas[third] < 0:

@@ -64,7 +64,7 @@ def coarsened(mask: Bools, factor: int) -> Bools:
     """Whether any pixel is set, in squares of `factor` pixels."""
     side = len(mask) // factor
     rows = mask.reshape(side, factor, -1).any(axis=1)
-    return np.ascontiguousarray(rows.T).reshape(side, factor, side).any(axis=1).T
+    return np.transpose(rows.T.copy().reshape(side, factor, side).any(axis=1))
 
 
 def dilated(mask: Bools, pixels: int) -> Bools:

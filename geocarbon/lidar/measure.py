@@ -64,10 +64,10 @@ class Measures:
         heights, groups, count = returns.heights, returns.groups, len(cover)
         bands = standard_metrics(heights, groups, count)
         far = np.bincount(groups[returns.far] + 1, minlength=count + 1)[1:]
-        limits = {"min_returns": self.min_returns, "min_cover": self.min_cover}
+        flags = quality_flags(bands["n"], cover, far, self.min_returns, self.min_cover)
         bands |= {
             "cover": cover,
-            "flag": quality_flags(bands["n"], cover, far, **limits).astype(float),
+            "flag": flags.astype(float),
             "pulse_density": pulses / np.where(cover > 0, cover * area_m2, np.nan),
         }
         if self.stdmetrics:

@@ -34,9 +34,9 @@ def _fill(heights: Floats, groups: Array, table: Floats) -> None:
     count = table.shape[1]
     returns, ends = np.zeros(count + 1, np.int64), np.zeros(count + 2, np.int64)
     for i in range(len(heights)):
-        group = np.uint32(groups[i] + 1)
-        returns[group] += 1
-        ends[group + 1] += heights[i] > CANOPY_M + TIE_M
+        slot = np.uint32(groups[i] + 1)
+        returns[slot] += 1
+        ends[slot + 1] += heights[i] > CANOPY_M + TIE_M
     most = 0
     for group in range(count + 1):
         most = max(most, ends[group + 1])
@@ -45,9 +45,9 @@ def _fill(heights: Floats, groups: Array, table: Floats) -> None:
     spare = ends[count + 1]
     canopy = np.empty(spare + 1)
     for i in range(len(heights)):
-        group, is_canopy = np.uint32(groups[i] + 1), heights[i] > CANOPY_M + TIE_M
-        canopy[np.uint64(spare + (ends[group] - spare) * is_canopy)] = heights[i]
-        ends[group] += is_canopy
+        slot, is_canopy = np.uint32(groups[i] + 1), heights[i] > CANOPY_M + TIE_M
+        canopy[np.uint64(spare + (ends[slot] - spare) * is_canopy)] = heights[i]
+        ends[slot] += is_canopy
     binned, bin_ends = np.empty(most), np.empty(most + 2, np.int64)
     for group in range(count):
         table[0, group] = returns[group + 1]
@@ -91,9 +91,9 @@ def _bin_by_height(canopy: Floats, top: float, binned: Floats, bin_ends: Array) 
     for number in range(bins):
         bin_ends[number + 2] += bin_ends[number + 1]
     for height in canopy:
-        number = np.uint32(int((height - CANOPY_M) * per_m) + 1)
-        binned[np.uint64(bin_ends[number])] = height
-        bin_ends[number] += 1
+        slot = np.uint32(int((height - CANOPY_M) * per_m) + 1)
+        binned[np.uint64(bin_ends[slot])] = height
+        bin_ends[slot] += 1
     return per_m
 
 

@@ -20,7 +20,7 @@ def kept_by_thinning(points: Points, squares: Array, area_m2: Floats, density: f
     chance = density * area_m2 / np.maximum(pulses, 1)
     times = np.sort(points[first, TAG] >> PULSE_SHIFT)
     times_differ = np.count_nonzero(np.diff(times)) > len(times) / 5
-    return _lots(points, times_differ) < chance[squares]
+    return _lots(points, bool(times_differ)) < chance[squares]
 
 
 @kernel

@@ -95,13 +95,16 @@ class Cache:
 
 
 @contextmanager
-def opened_cache(folder: Path | None) -> Iterator[Cache]:
+def opened_cache(folder: Path | None, *, temporary_in: Path | None = None) -> Iterator[Cache]:
     """The cache in `folder`, or one that lasts for this block only.
 
     The scratch folder of a run that was stopped stays, and is taken over by the next one.
     """
     if folder is None:
-        with tempfile.TemporaryDirectory(prefix="geocarbon-", ignore_cleanup_errors=True) as name:
+        temporary = tempfile.TemporaryDirectory(
+            prefix="geocarbon-", dir=temporary_in, ignore_cleanup_errors=True
+        )
+        with temporary as name:
             yield Cache(Path(name), Path(name))
         return
     folder = folder.resolve() / "scans"

@@ -73,6 +73,8 @@ class Execution:
         """The result of each task, in order. `done` is told the position of each that ends."""
         name = f"geocarbon-{uuid.uuid4().hex}"
         numbered = enumerate(tasks)
+        if self._client is not None:  # A cluster may grow.
+            self.workers = max(1, sum(self._client.nthreads().values()))
         while batch := list(itertools.islice(numbered, TASKS_PER_WORKER * self.workers)):
             if self._client is not None:
                 graph = {(name, position): (task, *arguments) for position, task in batch}

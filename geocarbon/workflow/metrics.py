@@ -15,10 +15,11 @@ from geocarbon.grid import DEFAULT_CELL_M, Grid
 from geocarbon.io.clouds import TileHeader, find_tiles, read_headers, working_crs
 from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.lidar.extra_metrics import STDMETRICS_Z, MetricFunction
+from geocarbon.lidar.flags import SPARSE_PULSES_M2
 from geocarbon.lidar.lattice import Layout
 from geocarbon.lidar.metrics import NAMES
 from geocarbon.workflow.execution import Execution
-from geocarbon.workflow.scans import CACHE_NAME, Extras, ScanSection, scan_survey
+from geocarbon.workflow.scans import Extras, ScanSection, SurveyScan, scan_survey
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +35,7 @@ EXTRA_BANDS = {
 GROUND_MODES = ("auto", "class", "classify", "none")
 FINEST_PIXEL_M, COARSEST_PIXEL_M = 0.2, 100.0
 PARTLY_SCANNED = 0.9
+CACHE_NAME = ".geocarbon-cache"
 
 
 def grid_metrics(
@@ -91,9 +93,12 @@ def grid_metrics(
     headers, unreadable = _open(tiles, crs, z_unit, rasters, ground)
     grid = Grid(cell, working_crs(headers, crs))
     extras = Extras(True, "zmax" not in unwanted, function, surfaces, resolution)
+    folder = _cache_folder(cache, out)
     with Execution(workers, scheduler) as execution:
-        options = {"cache": _cache_folder(cache, out), "unreadable": unreadable, "extras": extras}
-        scan = scan_survey(headers, grid, settings, execution, **options)  # type: ignore[arg-type]
+        scan = scan_survey(
+            headers, grid, settings, execution, cache=folder, unreadable=unreadable, extras=extras
+        )
+    _warn_if_sparse(scan)
     bands = {name: band for name, band in scan.cells.bands.items() if name not in unwanted}
     cells = scan.cells.with_bands(bands)
     if out is not None:
@@ -156,9 +161,19 @@ def plot_metrics(
     grid = Grid(DEFAULT_CELL_M, working_crs(headers, crs))
     shapes = read_plot_shapes(plots, grid.crs, radius=radius, layer=layer, source_crs=plots_crs)
     extras = Extras(False, "zmax" not in unwanted, function)
+    folder = _cache_folder(cache, out)
     with Execution(workers, scheduler) as execution:
-        options = {"cache": _cache_folder(cache, out), "unreadable": unreadable, "extras": extras}
-        scan = scan_survey(headers, grid, settings, execution, plots=shapes, **options)  # type: ignore[arg-type]
+        scan = scan_survey(
+            headers,
+            grid,
+            settings,
+            execution,
+            cache=folder,
+            plots=shapes,
+            unreadable=unreadable,
+            extras=extras,
+        )
+    _warn_if_sparse(scan)
     metrics = pd.DataFrame(scan.plots)
     _check_plots(shapes, metrics)
     frame = with_results(shapes.frame, metrics.drop(columns=list(unwanted), errors="ignore"))
@@ -220,6 +235,14 @@ def _open(
     for output in outputs:
         refuse_overwriting(output, [*paths, *inputs])
     return read_headers(paths, crs=crs, z_unit=z_unit, skip_bad=True)
+
+
+def _warn_if_sparse(scan: SurveyScan) -> None:
+    if 0 < (density := scan.facts["pulse_density"] or 0) < SPARSE_PULSES_M2:
+        notes.warn(
+            f"The scan has {density:.2g} pulses per m2, which is too sparse for sound metrics. "
+            f"Use a scan with {SPARSE_PULSES_M2:g} or more, or larger cells."
+        )
 
 
 def _cache_folder(cache: PathLike | bool, out: PathLike | None) -> Path | None:

@@ -1,8 +1,8 @@
 """The second of a scan's two kinds of task: everything that is wanted of one block."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,13 +53,26 @@ class Recipe:
         return patches * PATCH_PIXELS * self.layout.pixel_m
 
 
+class Counts(NamedTuple):
+    """Sums over windows. `ground_height_m` adds up the heights of the `ground` returns."""
+
+    returns: float
+    duplicates: float
+    outliers: float
+    without_height: float
+    pulses: float
+    scanned_m2: float
+    ground: float
+    ground_height_m: float
+
+
 @dataclass
 class _Gathered:
     """The results of a block's windows."""
 
     plot_counts: Array
     plot_heights: list[list[Floats]]
-    counts: Counter[str] = field(default_factory=Counter)
+    counts: Floats = field(default_factory=lambda: np.zeros(len(Counts._fields)))
     cells: list[Cells] = field(default_factory=list)
     patches: list[tuple[str, Patch]] = field(default_factory=list)
 
@@ -88,7 +101,7 @@ class Measuring:
         self.cache.put(self.key, dict(_as_arrays(gathered)))
 
     def _measure(self, window: Window, store: Store, gathered: _Gathered) -> None:
-        recipe, counts = self.recipe, gathered.counts
+        recipe = self.recipe
         can_split = window.side > max(SMALLEST_WINDOW_PIXELS, window.layout.cell_pixels)
         most = MOST_POINTS if can_split else np.inf
         points, duplicates = store.returns(window, EVERYWHERE, most)
@@ -105,7 +118,7 @@ class Measuring:
         returns = Returns(heights.values, cells, heights.loose[heights.distance_m > FAR_M])
         cover = share_by_square(is_scanned, window.layout.cell_pixels)
         pulses, ground, ground_height_m = tally(points, heights.values, cells, len(cover))
-        counts.update(
+        counts = Counts(
             returns=len(points),
             duplicates=duplicates,
             outliers=len(outliers),
@@ -115,6 +128,7 @@ class Measuring:
             ground=ground,
             ground_height_m=ground_height_m,
         )
+        gathered.counts += counts
         if recipe.cells:
             bands = recipe.measures.bands(returns, pulses, cover, window.layout.cell_m**2)
             bands[PARTS] = scanned_sixteenths(is_scanned, window.layout.cell_pixels)
@@ -180,8 +194,7 @@ def joined_cells(parts: Sequence[Cells], grid: Grid) -> Cells:
 def _as_arrays(gathered: _Gathered) -> Iterator[tuple[str, Array]]:
     cells = joined_cells(gathered.cells, Grid(1, None))
     heights = [np.concatenate(parts) for parts in gathered.plot_heights]
-    yield "count_names", np.array(list(gathered.counts), str)
-    yield "counts", np.array(list(gathered.counts.values()), float)
+    yield "counts", gathered.counts
     yield "ix", cells.ix
     yield "iy", cells.iy
     yield "band_names", np.array(list(cells.bands), str)

@@ -1,9 +1,8 @@
 """What a scan has to tell: its facts, its assumptions and its doubts."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from geocarbon.grid import Cells
 from geocarbon.lidar import flags
 from geocarbon.lidar.interpolation import FAR_M
 from geocarbon.lidar.terrain import REACH_M
-from geocarbon.workflow.scan_block import Recipe
+from geocarbon.workflow.scan_block import Counts, Recipe
 from geocarbon.workflow.scan_sweep import Sweep, Tile
 
 SET_GROUND = "with --ground, or ground in the project file"
@@ -28,7 +27,7 @@ DTM_TOLERANCE_M = 0.5
 
 
 def survey_facts(
-    tiles: Sequence[Tile], counts: Counter[str], recipe: Recipe, faults: Mapping[Path, str]
+    tiles: Sequence[Tile], counts: Counts, recipe: Recipe, faults: Mapping[Path, str]
 ) -> dict[str, Any]:
     sound = [(tile.decoding.header, tile.contents) for tile in tiles if tile.contents]
     points = sum(header.point_count for header, _ in sound)
@@ -37,28 +36,32 @@ def survey_facts(
         "tiles_from_cache": sum(not tile.decoded for tile in tiles),
         "points": points,
         "dropped": points - sum(contents.evidence.returns for _, contents in sound),
-        **{name: int(counts[name]) for name in ("duplicates", "outliers", "without_height")},
-        "ground": str(recipe.ground.dtm or recipe.ground.mode),
-        "scanned_ha": counts["scanned_m2"] / 1e4,
-        "pulse_density": counts["pulses"] / counts["scanned_m2"] if counts["scanned_m2"] else None,
+        "duplicates": int(counts.duplicates),
+        "outliers": int(counts.outliers),
+        "without_height": int(counts.without_height),
+        "ground": recipe.ground.dtm.name if recipe.ground.dtm else recipe.ground.mode,
+        "scanned_ha": counts.scanned_m2 / 1e4,
+        "pulse_density": counts.pulses / counts.scanned_m2 if counts.scanned_m2 else None,
         "thinned_to": recipe.measures.pulse_density,
         "skipped": {str(path): fault for path, fault in faults.items()},
         "fingerprints": {str(header.path): contents.fingerprint for header, contents in sound},
     }
 
 
-def check_normalised(sweep: Sweep, *, wants_dtm: bool) -> None:
-    """Refuse to take elevations for heights."""
+def refuse_elevations(sweep: Sweep) -> None:
+    """Stop before elevations are taken for heights."""
     if sweep.evidence.is_elevation:
         raise InputError(
             f"{_names(sweep.tiles)}: z is elevation, not height above ground, so ground cannot be "
             f'"none". Choose "auto", "class", "classify" or a terrain raster {SET_GROUND}.'
         )
-    if wants_dtm:
-        raise InputError(
-            f"{_names(sweep.tiles)}: z is height above ground, so there is no terrain to write. "
-            "Leave out --dtm, or give the tiles with elevations."
-        )
+
+
+def refuse_terrain(sweep: Sweep) -> NoReturn:
+    raise InputError(
+        f"{_names(sweep.tiles)}: z is height above ground, so there is no terrain to write. "
+        "Leave out --dtm, or give the tiles with elevations."
+    )
 
 
 def _check_return_numbers(sweep: Sweep, recipe: Recipe) -> None:
@@ -74,7 +77,7 @@ def _check_return_numbers(sweep: Sweep, recipe: Recipe) -> None:
 
 def tell(
     sweep: Sweep,
-    counts: Counter[str],
+    counts: Counts,
     recipe: Recipe,
     cells: Cells,
     facts: Mapping[str, Any],
@@ -89,7 +92,7 @@ def tell(
         skipped = listed((Path(path).name for path in facts["skipped"]), 20)
         notes.warn(f"Damaged tiles are left out, and leave a gap: {skipped}.")
     _check_return_numbers(sweep, recipe)
-    if (recipe.cells and not len(cells)) or counts["without_height"] == counts["returns"] > 0:
+    if (recipe.cells and not len(cells)) or counts.without_height == counts.returns > 0:
         raise InputError(f"{names}: {_why_nothing(sweep, counts, recipe)}")
     if mode == "none":
         _doubt_normalised(sweep)
@@ -103,16 +106,16 @@ def tell(
         )
 
 
-def _why_nothing(sweep: Sweep, counts: Counter[str], recipe: Recipe) -> str:
+def _why_nothing(sweep: Sweep, counts: Counts, recipe: Recipe) -> str:
     if not sweep.evidence.returns:
         return "every return is withheld or classified as noise. Give other tiles."
-    if counts["without_height"] + counts["outliers"] < counts["returns"]:
+    if counts.without_height + counts.outliers < counts.returns:
         return "no first returns are left to count. Use all returns, and no thinning."
     if recipe.ground.mode == "class":
         return f'no return is classified as ground (2 or 9). Choose "classify" {SET_GROUND}.'
-    if recipe.ground.mode == "dtm":
+    if recipe.ground.dtm:
         return (
-            f"no return has a believable height above {recipe.ground.dtm}. Check that it has "
+            f"no return has a believable height above {recipe.ground.dtm.name}. Check that it has "
             "values under the tiles, in the same unit and height system."
         )
     return f"no return has a believable height. Choose another source of ground {SET_GROUND}."
@@ -132,35 +135,36 @@ def _doubt_normalised(sweep: Sweep) -> None:
         )
 
 
-def _tell_of_dropped(names: str, counts: Counter[str], mode: str) -> None:
-    if duplicates := int(counts["duplicates"]):
+def _tell_of_dropped(names: str, counts: Counts, mode: str) -> None:
+    if duplicates := int(counts.duplicates):
         notes.assume(f"{names}: {duplicates:,} returns that another file holds too count once.")
-    outliers = int(counts["outliers"])
-    if outliers > MANY_OUTLIERS * counts["returns"]:
+    outliers = int(counts.outliers)
+    if outliers > MANY_OUTLIERS * counts.returns:
         notes.warn(
-            f"{names}: {outliers:,} returns ({outliers / counts['returns']:.1%}) lie far above the "
+            f"{names}: {outliers:,} returns ({outliers / counts.returns:.1%}) lie far above the "
             "canopy or below the ground, and are left out. So many suggest clouds, a wrong ground "
             "or a wrong unit of height: look at the tiles."
         )
     elif outliers:
         notes.assume(f"{names}: {outliers:,} stray returns, such as birds and pits, are left out.")
-    if lost := int(counts["without_height"]):
+    if lost := int(counts.without_height):
         cause = f"have no ground return within {REACH_M:g} m"
         if mode == "class":
             cause += f'. If some tiles have no ground class, choose "classify" {SET_GROUND}'
         if mode == "dtm":
             cause = "have no value of the terrain raster under them"
-        share = lost / counts["returns"]
+        share = lost / counts.returns
         notes.warn(f"{names}: {lost:,} returns ({share:.1%}) are left out, since they {cause}.")
 
 
-def _tell_of_ground(names: str, counts: Counter[str], recipe: Recipe, cells: Cells) -> None:
-    if recipe.ground.dtm and counts["ground"]:
-        offset_m = counts["ground_height_m"] / counts["ground"]
+def _tell_of_ground(names: str, counts: Counts, recipe: Recipe, cells: Cells) -> None:
+    if recipe.ground.dtm and counts.ground:
+        offset_m = counts.ground_height_m / counts.ground
         if abs(offset_m) > DTM_TOLERANCE_M:
             notes.warn(
-                f"{names}: the ground returns lie {offset_m:+.1f} m from {recipe.ground.dtm} on "
-                "average, and all heights are off by as much. Check its unit and height system."
+                f"{names}: the ground returns lie {offset_m:+.1f} m from "
+                f"{recipe.ground.dtm.name} on average, and all heights are off by as much. "
+                "Check its unit and height system."
             )
     bits = cells.bands.get("flag", np.empty(0)).astype(np.int64)
     if far := np.count_nonzero(bits & flags.FAR_FROM_GROUND):

@@ -10,20 +10,17 @@ from geocarbon import notes
 from geocarbon.grid import Array, Cells, Floats, Grid
 from geocarbon.lidar.measure import Returns
 from geocarbon.lidar.plots import Plot
-from geocarbon.workflow.scan_block import PLOT_COUNTS, Recipe, joined_cells
+from geocarbon.workflow.scan_block import PLOT_COUNTS, Counts, Recipe, joined_cells
 from geocarbon.workflow.scan_sweep import Sweep
 
 RASTER_TILE = 512
 
 
-def survey_counts(sweep: Sweep) -> Counter[str]:
-    counts: Counter[str] = Counter()
+def survey_counts(sweep: Sweep) -> Counts:
+    total = np.zeros(len(Counts._fields))
     for _, key in sorted(sweep.results.items()):
-        entry = sweep.cache.get(key, "count_names", "counts")
-        counts.update(
-            dict(zip(entry["count_names"].tolist(), entry["counts"].tolist(), strict=True))
-        )
-    return counts
+        total += sweep.cache.get(key, "counts")["counts"]
+    return Counts(*total.tolist())
 
 
 def survey_cells(sweep: Sweep, grid: Grid) -> Cells:

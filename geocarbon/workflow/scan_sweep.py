@@ -73,6 +73,10 @@ class Sweep:
         """What the tiles that are known so far say of their ground."""
         return Evidence.total(tile.contents.evidence for tile in self.tiles if tile.contents)
 
+    @property
+    def knows_all(self) -> bool:
+        return not self._is_unknown.any()
+
     def look(self, execution: Execution, advance: Callable[[float], None]) -> None:
         """Decode the first tiles, until something is known."""
         while self._queue and not self.evidence.returns:
@@ -142,7 +146,7 @@ class Sweep:
         outcomes = list(execution.run([*decodings, *blocks], lambda task: advance(work[task])))
         for task in blocks:
             self._close(task.block, task.key)
-        changed = []
+        changed: list[Piece] = []
         for rank, outcome in zip(ranks, outcomes, strict=False):
             changed += self._take_in(rank, outcome)
             self._awake |= self._asleep.pop(rank, set()) & self._open

@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from geocarbon.workflow.scan_plots import PlotShapes
 
 GroundMode = Literal["auto", "class", "classify", "none"]
-CACHE_NAME = ".geocarbon-cache"
 
 
 class ScanSection(Section):
@@ -99,9 +98,8 @@ def scan_survey(
     recipe = _recipe(grid, settings, extras, boxes)
     if extras.cells:
         check_memory(headers, boxes, grid.cell, 70 if extras.stdmetrics else 28)
-    if cache is None and not execution.is_local:
-        cache = Path.cwd() / CACHE_NAME  # The temporary folder is not shared between machines.
-    with opened_cache(cache) as store:
+    # The usual temporary folder is not shared between the machines of a cluster.
+    with opened_cache(cache, temporary_in=None if execution.is_local else Path.cwd()) as store:
         tiles = _tiles(headers, boxes, grid, settings, store)
         sweep = Sweep(tiles, plots.plots if plots else [], store)
         job = _Job(sweep, recipe, grid, settings, execution, plots, extras, unreadable, label)
@@ -162,7 +160,11 @@ class _Job:
         if ground.mode == "auto":
             ground = replace(ground, mode=evidence.best_mode())
         if ground.mode == "none":
-            scan_notes.check_normalised(self.sweep, wants_dtm="dtm" in self.extras.surfaces)
+            scan_notes.refuse_elevations(self.sweep)
+            if "dtm" in self.recipe.surfaces and (
+                self.settings.ground == "none" or self.sweep.knows_all
+            ):
+                scan_notes.refuse_terrain(self.sweep)
         return replace(self.recipe, ground=ground)
 
     def _salt(self, recipe: Recipe) -> str:
@@ -185,7 +187,7 @@ def _percent_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
             step(percent - shown)
             shown = percent
 
-    with progress.stage(label, 100) as step:
+    with progress.stage(f"{label} (%)", 100) as step:
         yield advance
         step(100 - shown)
 

@@ -14,7 +14,7 @@ from engine.scan_helpers import (
     write_tile,
     write_tiles,
 )
-from rasterio.transform import from_origin
+from rasterio.transform import Affine
 
 from geocarbon.errors import InputError
 from geocarbon.workflow.metrics import grid_metrics
@@ -91,7 +91,7 @@ def write_dtm(path, offset=0.0, west=-70, hole=None, nodata=-9999):
     values = plane(x, y) + offset
     if hole:
         values[hole(x, y)] = -9999
-    transform = from_origin(CORNER[0] + west, CORNER[1] + 70, 2, 2)
+    transform = Affine(2, 0, CORNER[0] + west, 0, -2, CORNER[1] + 70)
     with rasterio.open(
         path, "w", "GTiff", 70, 70, 1, "EPSG:25832", transform, "float64", nodata
     ) as raster:

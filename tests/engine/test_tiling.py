@@ -98,10 +98,10 @@ def test_seams_and_lakes_do_not_show_against_one_triangulation(tmp_path, cell):
     ground = points[is_ground & ~in_gap]
     inner = (abs(points.x - CORNER[0]) < 115) & (abs(points.y - CORNER[1]) < 85)
     points = pd.concat([ground, points[~is_ground & inner & (points.height < 20)]])
-    surface = LinearNDInterpolator(ground[["x", "y"]] - CORNER, ground.z)
+    surface = LinearNDInterpolator(ground[["x", "y"]] - list(CORNER), ground.z)
     # Heights that are plausible above the triangles across the gap.
-    points["z"] = (surface(points[["x", "y"]] - CORNER) + points.height).round(2)
-    expected = plain_cells(points, points.z - surface(points[["x", "y"]] - CORNER), cell)
+    points["z"] = (surface(points[["x", "y"]] - list(CORNER)) + points.height).round(2)
+    expected = plain_cells(points, points.z - surface(points[["x", "y"]] - list(CORNER)), cell)
     cells = grid_metrics(write_tiles(tmp_path, in_columns(points, 3)), cell=cell)
     np.testing.assert_allclose(cells[["ix", "iy", *STANDARD]], expected, rtol=0, atol=1e-6)
 
