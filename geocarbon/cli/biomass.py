@@ -1,5 +1,269 @@
-"""Commands."""
+"""`geocarbon biomass`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from geocarbon.cli import console
+from geocarbon.cli.default_command import FirstByDefault
+from geocarbon.cli.trees import Columns, Plot, _out, _pairs, _say_written, _show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 app = typer.Typer()
+biomass = typer.Typer(
+    cls=FirstByDefault,
+    no_args_is_help=True,
+    help="Stand volume to biomass and carbon, in a table, stand map or raster.",
+)
+app.add_typer(biomass, name="biomass")
+
+Layer = Annotated[str | None, typer.Option(metavar="NAME", help="The layer or sheet, if several.")]
+Species = Annotated[str | None, typer.Option(metavar="NAME", help="For rows that name none.")]
+Country = Annotated[str | None, typer.Option(metavar="CODE", help="For rows that name none.")]
+_Jrc = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Your copy of the JRC library.")]
+_ForestType = Annotated[str | None, typer.Option(metavar="CODE", help="A JRC forest type, as PA.")]
+_Region = Annotated[str | None, typer.Option(metavar="CODE", help="A JRC region, as AT12.")]
+_VolumeFactor = Annotated[
+    float | None, typer.Option(help="Your own merchantable over national volume.")
+]
+_FoliageRule = Annotated[bool, typer.Option(help="Leave out foliage that outweighs the stem.")]
+_BOUDEWYN = "libcbm's database, the folder of Canada's tables, or a table of parameters."
+
+
+@biomass.command()
+def convert(
+    source: Annotated[Path, typer.Argument(help="A table, stand map or raster of volume (m3/ha).")],
+    out: Annotated[Path, _out("The .csv or .gpkg to write; for a raster, the .tif.")],
+    jrc: _Jrc = None,
+    boudewyn: Annotated[Path | None, typer.Option(metavar="FILE", help=_BOUDEWYN)] = None,
+    equation: Annotated[
+        str | None, typer.Option(metavar="ID", help="One in --boudewyn.", show_default="selected")
+    ] = None,
+    species: Species = None,
+    country: Country = None,
+    forest_type: _ForestType = None,
+    region: _Region = None,
+    ipcc_zone: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ZONE", help="boreal, temperate or mediterranean.", show_default="by country"
+        ),
+    ] = None,
+    volume_kind: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help="national (over bark) or merchantable (under bark)."),
+    ] = None,
+    volume_factor: _VolumeFactor = None,
+    volume_from_age: Annotated[
+        bool, typer.Option("--volume-from-age", help="Take the JRC's mean volume at each age.")
+    ] = False,
+    saplings: Annotated[
+        bool, typer.Option("--saplings", help="Include saplings, as libcbm does.")
+    ] = False,
+    foliage_rule: _FoliageRule = True,
+    carbon_fraction: Annotated[float, typer.Option(help="Of the dry mass.")] = 0.5,
+    stands: Annotated[
+        Path | None, typer.Option(metavar="MAP", help="Gives a raster's pixels their species.")
+    ] = None,
+    band: Annotated[int | None, typer.Option(help="The raster's band, if it has several.")] = None,
+    layer: Layer = None,
+    column: Columns = None,
+    plot: Plot = None,
+) -> None:
+    """Convert volume to biomass (the default).
+
+    The rows need volume and species. With --jrc or --boudewyn, Boudewyn's equations give stem wood,
+    bark, branches and foliage; without, the built-in IPCC factors give their sum. Roots are added.
+    """
+    from geocarbon.workflow.biomass.convert import volume_to_biomass
+
+    result = volume_to_biomass(
+        source,
+        out,
+        jrc=jrc,
+        boudewyn=boudewyn,
+        equation=equation,
+        species=species,
+        country=country,
+        forest_type=forest_type,
+        region=region,
+        ipcc_zone=ipcc_zone,
+        volume_kind=volume_kind,
+        volume_factor=volume_factor,
+        volume_from_age=volume_from_age,
+        saplings=saplings,
+        foliage_rule=foliage_rule,
+        carbon_fraction=carbon_fraction,
+        stands=stands,
+        band=band,
+        layer=layer,
+        columns=_pairs(column),
+        plot=plot,
+    )
+    if "method" in result:
+        _show_sources(result)
+    else:
+        _show("Means over the pixels", result, ["band"], {"mean": ".2f", "pixels": ",d"})
+    _say_written(out, plot)
+
+
+def _show_sources(stands: "pd.DataFrame") -> None:
+    names = {"volume_used_m3_ha": "m3/ha", "biomass_t_ha": "dry t/ha", "carbon_t_ha": "t C/ha"}
+    groups = stands.dropna(subset="biomass_t_ha").groupby("source")
+    means = groups[list(names)].mean().rename(columns=names).assign(rows=groups.size())
+    formats = {"rows": ",d"} | dict.fromkeys(names.values(), ".1f")
+    _show("Means of the rows, with roots", means.reset_index(), ["source"], formats)
+    if "carbon_t" in stands:
+        console.say(
+            f"The {stands['carbon_t'].count():,} rows with an area and a result hold "
+            f"{stands['biomass_t'].sum():,.1f} t of biomass and "
+            f"{stands['carbon_t'].sum():,.1f} t of carbon."
+        )
+
+
+@biomass.command()
+def harmonise(
+    source: Annotated[Path, typer.Argument(help="A table or stand map with volume or increment.")],
+    out: Annotated[Path, _out("The .csv or .gpkg to write.")],
+    country: Country = None,
+    species: Species = None,
+    volume_factor: _VolumeFactor = None,
+    increment_factor: Annotated[
+        float | None, typer.Option(help="Your own net over national increment.")
+    ] = None,
+    layer: Layer = None,
+    column: Columns = None,
+) -> None:
+    """Put national volume and increment on one definition.
+
+    That is merchantable stem volume under bark, and its increment net of natural losses.
+    """
+    from geocarbon.workflow.biomass.harmonise import harmonise_volume
+
+    harmonise_volume(
+        source,
+        out,
+        country=country,
+        species=species,
+        volume_factor=volume_factor,
+        increment_factor=increment_factor,
+        layer=layer,
+        columns=_pairs(column),
+    )
+    _say_written(out)
+
+
+@biomass.command()
+def curves(
+    source: Annotated[Path, typer.Argument(help="Harmonised volumes or increments, with ages.")],
+    out: Annotated[Path, _out("The .csv to write.")],
+    jrc: _Jrc = None,
+    layer: Layer = None,
+    column: Columns = None,
+    plot: Plot = None,
+) -> None:
+    """Smooth volume and increment over age classes.
+
+    A series with only a mean, over age_from to age_to, takes the nearest curve of the JRC library.
+    """
+    from geocarbon.workflow.biomass.curves import volume_curves
+
+    volume_curves(source, out, jrc=jrc, layer=layer, columns=_pairs(column), plot=plot)
+    _say_written(out, plot)
+
+
+@biomass.command()
+def select(
+    boudewyn: Annotated[Path, typer.Argument(help=_BOUDEWYN)],
+    species: Annotated[str, typer.Option(metavar="NAME", help="The leading species.")],
+    out: Annotated[Path | None, _out("Write the shortlist (.csv).")] = None,
+    volumes: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The volumes to judge at.", show_default="50 to 500"),
+    ] = None,
+    density: Annotated[
+        float | None, typer.Option(help="Wood density, t/m3.", show_default="the species'")
+    ] = None,
+    stem_share: Annotated[
+        tuple[float, float],
+        typer.Option(metavar="LEAST MOST", help="Plausible shares of stem wood."),
+    ] = (0.5, 0.85),
+    shortlist: Annotated[int, typer.Option(min=1, help="How many of the best to consider.")] = 100,
+    plot: Plot = None,
+) -> None:
+    """Choose a Boudewyn equation by RMSE, stem share and taxon."""
+    from geocarbon.workflow.biomass.select import select_biomass_equation
+
+    ranked = select_biomass_equation(
+        boudewyn,
+        out,
+        species=species,
+        volumes=volumes,
+        density=density,
+        stem_share=stem_share,
+        shortlist=shortlist,
+        plot=plot,
+    )
+    shown = ranked[(ranked.index < 10) | ranked["chosen"]]
+    formats = {"rmse_t_ha": ".2f", "stem_share": ".2f", "kinship": ""}
+    _show("The least RMSE, and the chosen one", shown, ["equation_id", "taxon"], formats)
+    chosen = ranked[ranked["chosen"]].iloc[0]
+    console.say(f"Chosen: {chosen['taxon']}. Use it with --equation {chosen['equation_id']}")
+    _say_written(out, plot)
+
+
+@biomass.command()
+def library(
+    jrc: Annotated[Path, typer.Argument(help="Your copy, from doi.org/10.5281/zenodo.11387301.")],
+    out: Annotated[Path | None, _out("Write the records (.csv).")] = None,
+    country: Annotated[str | None, typer.Option(metavar="CODE", help="Only this country.")] = None,
+    forest_type: _ForestType = None,
+    species: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this tree's type.")
+    ] = None,
+    region: _Region = None,
+    mgmt_type: Annotated[
+        str | None, typer.Option(metavar="CODE", help="A JRC management type.")
+    ] = None,
+    age: Annotated[
+        float | None, typer.Option(metavar="YEARS", help="Only this age's class.")
+    ] = None,
+    totals: Annotated[
+        str, typer.Option(metavar="WHICH", help="full, repaired or published.")
+    ] = "full",
+    foliage_rule: _FoliageRule = True,
+    plot: Plot = None,
+) -> None:
+    """Look up the JRC library by country, forest type and age.
+
+    Its published biomass is about a third too low, so by default its equations are used in full.
+    """
+    from geocarbon.workflow.biomass.library import jrc_library
+
+    records = jrc_library(
+        jrc,
+        out,
+        country=country,
+        forest_type=forest_type,
+        species=species,
+        region=region,
+        mgmt_type=mgmt_type,
+        age=age,
+        totals=totals,
+        foliage_rule=foliage_rule,
+        plot=plot,
+    )
+    prefix = "" if totals == "full" else f"{totals}_"
+    names = {
+        "merchantable_volume_m3_ha": "m3/ha",
+        f"{prefix}agb_t_ha": "dry t/ha",
+        f"{prefix}bcef_t_m3": "BCEF",
+    }
+    shown = records.rename(columns=names).assign(age_class=records["age_class"].astype(float))
+    keys = ["country", "forest_type", "region", "mgmt_type"]
+    formats = {"age_class": ".0f", "m3/ha": ".1f", "dry t/ha": ".1f", "BCEF": ".2f"}
+    _show(f"Above ground, {totals} totals", shown, keys, formats)
+    _say_written(out, plot)

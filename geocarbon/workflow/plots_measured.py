@@ -10,6 +10,8 @@ from geocarbon.errors import InputError, listed
 from geocarbon.grid import Floats
 from geocarbon.io.tables import Table
 from geocarbon.io.vectors import read_table_or_vector
+from geocarbon.trees.table import SpeciesTable
+from geocarbon.workflow.biomass.plots import VolumeKeys, plot_biomass
 from geocarbon.workflow.plots_rows import (
     DiameterUnit,
     HeightUnit,
@@ -21,13 +23,12 @@ from geocarbon.workflow.plots_rows import (
     refuse_other_units,
     rows_of,
 )
-from geocarbon.workflow.section import Section
 
 # Dry Mg/ha for each metre of dominant height. Closed forests lie between 3 and 20.
 _BIOMASS_PER_HEIGHT = (0.3, 1.5, 60)
 
 
-class MeasuredSection(Section):
+class MeasuredSection(VolumeKeys):
     """[measured]: the columns and units of the surveys' `measured` files."""
 
     id: str = "plot_id"
@@ -51,18 +52,28 @@ class MeasuredSection(Section):
 
 
 def measured_values(
-    source: Source, plots: pd.Index, section: MeasuredSection, year: int | None
+    source: Source,
+    plots: pd.Index,
+    section: MeasuredSection,
+    year: int | None,
+    species: SpeciesTable | None = None,
 ) -> pd.DataFrame:
     """The values of each of `plots`, with NaN where the file has none."""
     columns = (section.id, section.d, section.h, section.hdom, section.biomass)
     table, _ = read_table_or_vector(source, "plot values", layer=section.layer, expect=columns)
-    table.require(*columns)
+    volume = section.volume_column(table, section.biomass)
+    table.require(*columns[:-1], volume or section.biomass)
     table = of_survey(table, section.id, year)
     table.ids(section.id, unique=True)
     position = match_plots(table, section.id, plots)
 
     sizes = _tree_sizes(table, section)
-    biomass = _biomass(table, section, sizes["hdom"])
+    biomass = np.full(len(table), np.nan)
+    if table.has(section.biomass):
+        biomass = _biomass(table, section, sizes["hdom"])
+    if volume and (lacking := np.isnan(biomass) & (position >= 0)).any():
+        hdom = sizes["hdom"][lacking]
+        biomass[lacking] = plot_biomass(table.take(lacking), volume, hdom, section, species)
     # On a plot without trees, and for a value that was not measured, people write zero.
     values = {name: np.where(size > 0, size, np.nan) for name, size in sizes.items()}
     if (doubtful := (biomass == 0) & (sizes["hdom"] > 1.3) & (sizes["d"] > 0)).any():

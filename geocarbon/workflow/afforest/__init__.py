@@ -1,0 +1,1 @@
+"""`geocarbon afforest`: the carbon that plantations will hold."""

@@ -1,0 +1,1 @@
+"""`geocarbon biomass`: from the volume of stands to their biomass."""
