@@ -15,6 +15,7 @@ from geocarbon.io.clouds import (
     tile_names,
     working_crs,
 )
+from geocarbon.io.crs import parse_crs, same_crs
 from geocarbon.workflow.problems import Problems
 from geocarbon.workflow.project import Project, SurveySection
 from geocarbon.workflow.scan_checks import compare_surveys, inspect_survey
@@ -75,7 +76,10 @@ def _headers(survey: SurveySection, project: Project) -> tuple[list[TileHeader],
 
 
 def _one_crs(headers: list[TileHeader], given: str | None) -> CRS:
-    crs = working_crs(headers, given) if given or any(tile.crs for tile in headers) else None
+    """That of most points, or the project's if some tiles are in it."""
+    named = [tile.crs for tile in headers if tile.crs]
+    is_shared = given and any(same_crs(own, parse_crs(given)) for own in named)
+    crs = working_crs(headers, given if is_shared else None) if named else None
     if crs is None:
         raise InputError(
             f"{tile_names(headers)}: no coordinate system (CRS) is named, so the scans cannot be "

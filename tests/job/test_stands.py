@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +159,13 @@ def test_coverage_counts_only_what_every_survey_scanned_well():
     assert located.touched.bands["flags"].tolist() == [0, 0, 0, 2, ONE_SURVEY_ONLY]
     weights = located.weights.toarray()[1]
     assert weights[1] / weights[2] == pytest.approx(70 / 60)
+
+
+def test_the_projects_crs_places_the_plots_and_leaves_the_scans_alone(project, same_as_sample):
+    def moved(plots):
+        points = gpd.points_from_xy(plots.x, plots.y, crs=25832).to_crs(25833)
+        return plots.assign(x=points.x, y=points.y)
+
+    project.table("plots.csv", moved)
+    project.set("", 'crs = "EPSG:25833"')
+    same_as_sample(atol=1e-3)
