@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocarbon.grid import Array, Bools, Cells, Floats, Grid, cell_keys
+from geocarbon.grid import Array, Bools, Floats, Grid
 from geocarbon.lidar import plots as plot_members
 from geocarbon.lidar.footprint import (
     cover_margin,
@@ -73,7 +73,7 @@ class _Gathered:
     plot_counts: Array
     plot_heights: list[list[Floats]]
     counts: Floats = field(default_factory=lambda: np.zeros(len(Counts._fields)))
-    cells: list[Cells] = field(default_factory=list)
+    cells: list[tuple[Array, dict[str, Floats]]] = field(default_factory=list)
     patches: list[tuple[str, Patch]] = field(default_factory=list)
 
 
@@ -167,43 +167,34 @@ def _scanned(points: Points, unusable: Array, window: Window, store: Store) -> B
     return scanned(has_return, margin)
 
 
-def _occupied_cells(window: Window, bands: dict[str, Floats]) -> Cells:
+def _occupied_cells(window: Window, bands: dict[str, Floats]) -> tuple[Array, dict[str, Floats]]:
+    """The ix and iy of the cells that have returns, and their bands."""
     pixels = window.layout.cell_pixels
     occupied = np.flatnonzero(bands["n"])
     rows, columns = np.divmod(occupied, window.side // pixels)
     west, south = (first // pixels for first in window.first_pixel)
-    values = {name: band[occupied] for name, band in bands.items()}
-    return Cells(Grid(window.layout.cell_m, None), west + columns, south + rows, values)
-
-
-def joined_cells(parts: Sequence[Cells], grid: Grid) -> Cells:
-    """Cells from parts that do not overlap. A band that a part lacks is nodata there."""
-    ix = np.concatenate([np.empty(0, np.int64), *(part.ix for part in parts)])
-    iy = np.concatenate([np.empty(0, np.int64), *(part.iy for part in parts)])
-    order = np.argsort(cell_keys(ix, iy), kind="stable")
-    names = dict.fromkeys(name for part in parts for name in part.bands)
-    bands = {
-        name: np.concatenate(
-            [part.bands.get(name, np.broadcast_to(np.nan, len(part))) for part in parts]
-        )[order]
-        for name in names
-    }
-    return Cells(grid, ix[order], iy[order], bands)
+    places = np.array([west + columns, south + rows])
+    return places, {name: band[occupied] for name, band in bands.items()}
 
 
 def _as_arrays(gathered: _Gathered) -> Iterator[tuple[str, Array]]:
-    cells = joined_cells(gathered.cells, Grid(1, None))
-    heights = [np.concatenate(parts) for parts in gathered.plot_heights]
     yield "counts", gathered.counts
-    yield "ix", cells.ix
-    yield "iy", cells.iy
-    yield "band_names", np.array(list(cells.bands), str)
-    yield "bands", np.array(list(cells.bands.values()))
+    places = [np.empty((2, 0), np.int64), *(places for places, _ in gathered.cells)]
+    yield "places", np.concatenate(places, axis=1)
+    # A user's function may give a band in some windows only.
+    names = list(dict.fromkeys(name for _, bands in gathered.cells for name in bands))
+    tables = [
+        [bands[name] if name in bands else bands["n"] * np.nan for name in names]
+        for _, bands in gathered.cells
+    ]
+    yield "band_names", np.array(names, str)
+    yield "bands", np.concatenate([np.empty((len(names), 0)), *tables], axis=1)
+    heights = [np.concatenate(parts) for parts in gathered.plot_heights]
     yield "plot_counts", gathered.plot_counts
     yield "plot_sizes", np.array([len(part) for part in heights], np.int64)
     yield "plot_heights", np.concatenate([np.empty(0), *heights])
     yield "patch_names", np.array([name for name, _ in gathered.patches], str)
-    places = [(patch.row, patch.column, *patch.values.shape) for _, patch in gathered.patches]
-    yield "patch_places", np.array(places, np.int64)
+    boxes = [(patch.row, patch.column, *patch.values.shape) for _, patch in gathered.patches]
+    yield "patch_places", np.array(boxes, np.int64)
     for number, (_, patch) in enumerate(gathered.patches):
         yield f"patch{number}", patch.values

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from geocarbon import notes
-from geocarbon.grid import Array, Cells, Floats, Grid
+from geocarbon.grid import Array, Cells, Floats, Grid, cell_keys
 from geocarbon.lidar.measure import Returns
 from geocarbon.lidar.plots import Plot
-from geocarbon.workflow.scan_block import PLOT_COUNTS, Counts, Recipe, joined_cells
+from geocarbon.workflow.scan_block import PLOT_COUNTS, Counts, Recipe
 from geocarbon.workflow.scan_sweep import Sweep
 
 RASTER_TILE = 512
@@ -24,12 +24,20 @@ def survey_counts(sweep: Sweep) -> Counts:
 
 
 def survey_cells(sweep: Sweep, grid: Grid) -> Cells:
-    parts = []
-    for _, key in sorted(sweep.results.items()):
-        entry = sweep.cache.get(key, "ix", "iy", "band_names", "bands")
-        bands = dict(zip(entry["band_names"].tolist(), entry["bands"], strict=True))
-        parts.append(Cells(grid, entry["ix"], entry["iy"], bands))
-    return joined_cells(parts, grid)
+    """Places come first, so that each block's values can go straight to where they belong."""
+    keys = [key for _, key in sorted(sweep.results.items())]
+    places = [sweep.cache.get(key, "places")["places"] for key in keys]
+    ix, iy = np.concatenate([np.empty((2, 0), np.int64), *places], axis=1)
+    order = np.argsort(cell_keys(ix, iy), kind="stable")
+    positions = np.split(
+        np.argsort(order, kind="stable"), np.cumsum([len(x) for x, _ in places], dtype=int)
+    )
+    bands: dict[str, Floats] = defaultdict(lambda: np.full(len(ix), np.nan))
+    for key, position in zip(keys, positions, strict=False):
+        entry = sweep.cache.get(key, "band_names", "bands")
+        for name, values in zip(entry["band_names"].tolist(), entry["bands"], strict=True):
+            bands[name][position] = values
+    return Cells(grid, ix[order], iy[order], dict(bands))
 
 
 def survey_plots(
