@@ -1,10 +1,12 @@
 """Field plots: where they lie, and their values from a tree list or ready-made."""
 
+import re
 from collections.abc import Sequence
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import PositiveFloat
+from pydantic import BeforeValidator
 
 from geocarbon.errors import InputError
 from geocarbon.grid import Array, Floats
@@ -18,14 +20,28 @@ from geocarbon.workflow.section import ProjectPath, Section
 __all__ = ["MeasuredSection", "PlotsSection", "TreesSection", "plot_values"]
 
 
+def _size_or_column(value: Any) -> Any:
+    """A number stays a number, even in quotes or with a decimal comma."""
+    try:
+        size = float(str(value).replace(",", "."))
+    except ValueError:
+        return value
+    if not 0 < size < np.inf or re.fullmatch(r"\s*\d{1,2},\d{3}\s*", str(value)):
+        raise ValueError("give a number above 0, as in 232.9, or the name of a column")
+    return size
+
+
+NumberOrColumn = Annotated[float | str, BeforeValidator(_size_or_column)]
+
+
 class PlotsSection(Section):
     """[plots]: where the field plots lie."""
 
     file: ProjectPath
     """A table of plot centres, or a vector file of points or polygons."""
-    area: PositiveFloat | str | None = None
+    area: NumberOrColumn | None = None
     """The area of a circular plot in m2, or the column that holds it."""
-    radius: PositiveFloat | str | None = None
+    radius: NumberOrColumn | None = None
     """In place of `area`: the radius in m, or the column that holds it."""
     id: str = "plot_id"
     """The column that names each plot."""

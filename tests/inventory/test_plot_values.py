@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from geocarbon.errors import InputError
 from geocarbon.inventory.heights import filled_heights
-from geocarbon.workflow.plots import MeasuredSection, TreesSection, plot_values
+from geocarbon.workflow.plots import MeasuredSection, PlotsSection, TreesSection, plot_values
 from geocarbon.workflow.species import load_species
 
 NORDIC = load_species()
@@ -49,6 +49,15 @@ def same(found, expected):
 
 def plus(**row):
     return pd.concat([TREES, pd.DataFrame([row])], ignore_index=True)
+
+
+def test_a_plot_size_is_a_number_however_it_is_typed_or_else_a_column():
+    given = (232.9, "232.9", " 232,9", 400, "area_m2")
+    found = [PlotsSection(file="plots.csv", area=area).area for area in given]
+    assert found == [232.9, 232.9, 232.9, 400, "area_m2"]
+    for area in (0, -5, "nan", "1,000"):
+        with pytest.raises(ValueError, match="above 0"):
+            PlotsSection(file="plots.csv", area=area)
 
 
 def test_plot_values_by_hand():
