@@ -1,6 +1,6 @@
 """Speed and memory of the bootstrap on a simulated forest of the paper's size.
 
-Run: python benchmarks/bootstrap.py [--quick]
+Run: python benchmarks/bootstrap.py [--quick]     (--quick leaves out the tenfold forest)
 
 The yardstick is numpy.exp on 22 float64 values held in cache, about what the equations need for
 one cell and draw. Times are CPU times. Each size runs in a process of its own.
@@ -65,6 +65,25 @@ def peak_megabytes(work):
     return peak[0] / 1e6
 
 
+class Weighing(Execution):
+    """Runs tasks in turn, and weighs every fourth: what it is sent and what it allocates."""
+
+    most = 0
+
+    def map(self, function, items, label, *, shared=None):
+        sent = len(pickle.dumps(shared))
+        for position, item in enumerate(items):
+            if position % 4:
+                yield function(item, shared)
+                continue
+            tracemalloc.start()
+            result = function(item, shared)
+            used = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            self.most = max(self.most, sent + len(pickle.dumps(item)) + used)
+            yield result
+
+
 def whole_estimate(forest, execution, draws=DRAWS):
     return estimate(
         forest, SoilSection(), UncertaintySection(draws=draws), HarvestRules(), execution
@@ -73,7 +92,7 @@ def whole_estimate(forest, execution, draws=DRAWS):
 
 def measure(scale):
     case = problem(CELLS * scale, STANDS * scale)
-    with Execution(workers=1) as execution:
+    with Weighing(workers=1) as execution:
         whole_estimate(problem(), execution, draws=64)  # compiles, if nothing has yet
         soil = SoilModel()
         forest = Forest.of(case, soil, HarvestRules())
@@ -84,7 +103,7 @@ def measure(scale):
             Bootstrap(forest, sampler, DRAWS, execution, CHUNK_CELLS).standard_errors()
 
         figures["memory"] = peak_megabytes(lambda: figures.update(main=cpu_seconds(main_run)))
-        figures["worker"] = worker_megabytes(forest, sampler)
+        figures["worker"] = execution.most / 1e6
         if scale == 1:
             shares = Bootstrap(forest, sampler, DRAWS, execution, CHUNK_CELLS).error_shares
             figures["shares"] = cpu_seconds(shares)
@@ -97,28 +116,6 @@ def measure(scale):
 
             figures["memory"] = peak_megabytes(whole)
     return figures
-
-
-class Weighing(Execution):
-    """Runs tasks in turn, and keeps the most that any one of them was sent and allocated."""
-
-    most = 0
-
-    def map(self, function, items, label, *, shared=None):
-        sent = len(pickle.dumps(shared))
-        for item in items:
-            tracemalloc.start()
-            result = function(item, shared)
-            used = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            self.most = max(self.most, sent + len(pickle.dumps(item)) + used)
-            yield result
-
-
-def worker_megabytes(forest, sampler):
-    execution = Weighing(workers=1)
-    Bootstrap(forest, sampler, DRAWS, execution, CHUNK_CELLS).standard_errors()
-    return execution.most / 1e6
 
 
 def in_own_process(scale):

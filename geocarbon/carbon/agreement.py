@@ -37,13 +37,14 @@ def disturbance_facts(
     }
 
 
-def note_disagreement(facts: Mapping[str, Any], middle_year: int) -> None:
+def note_disagreement(facts: Mapping[str, Any], middle_year: int, min_loss: float) -> None:
     if facts["scans_only_share"] > 0:
+        loss = f"more than {min_loss:g} Mg/ha of biomass" if min_loss else "biomass"
+        advice = " Small losses may be model noise: `min_loss` under [disturbance] leaves them out."
         notes.assume(
-            f"{facts['scans_only_share']:.1%} of the area lost biomass and has no year in a "
+            f"{facts['scans_only_share']:.1%} of the area lost {loss} and has no year in a "
             f"disturbance map. It counts as disturbed in {middle_year}, halfway between the "
-            "surveys. Small losses may be model noise: `min_loss` under [disturbance] leaves "
-            "them out."
+            f"surveys.{'' if min_loss else advice}"
         )
     unmatched = facts["scans_only_share"] + facts["map_only_share"]
     if facts["mapped_share"] and facts["agreement"] < POOR_AGREEMENT and unmatched > NOTABLE_SHARE:

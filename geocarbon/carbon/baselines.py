@@ -1,6 +1,6 @@
 """Baselines for the old soil from a table, in place of steady states."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,20 +21,23 @@ class Baselines:
     site_index: Floats
     stocks: Floats
 
-    def of_classes(self, species: Sequence[Species], index: Ints, site_class: Ints) -> Floats:
-        """For each class, the mean of the rows in it; if it has none, of the nearest class."""
-        if absent := sorted({species[i].name for i in index} - set(self.species)):
+    def require(self, names: Iterable[str]) -> None:
+        if absent := sorted(set(names) - set(self.species)):
             raise InputError(
                 f"{self.name} has no baseline for {listed(absent)}. Add rows for them, or leave "
                 "`baselines` out to work the baselines out from the litter."
             )
+
+    def of_classes(self, species: Sequence[Species], index: Ints, site_class: Ints) -> Floats:
+        """For each class, the mean of the rows in it; if it has none, of the nearest class."""
+        self.require(species[position].name for position in index)
         stocks, borrowed = [], []
         for position, wanted in zip(index, SITE_CLASSES[site_class], strict=True):
             name = species[position].name
             rows = np.flatnonzero(np.array(self.species) == name)
             found = site_classes(species, np.full(len(rows), position), self.site_index[rows])
             given = SITE_CLASSES[found]
-            nearest = min(given, key=lambda value: (abs(value - wanted), value))
+            nearest = given[np.lexsort((given, np.abs(given - wanted)))[0]]
             stocks.append(self.stocks[rows[given == nearest]].mean(axis=0))
             if nearest != wanted:
                 borrowed.append(f"{name} {nearest} for {wanted}")

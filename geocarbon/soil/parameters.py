@@ -58,6 +58,16 @@ def is_valid(parameters: Floats) -> Bools:
     )
 
 
+def nearest_version(parameters: Floats) -> str:
+    """The Yasso whose standard vector is most like the middle of a sample (draws, 35)."""
+    versions = list(packaged("parameters"))
+    standard = np.array([standard_parameters(version) for version in versions])
+    spread = np.ptp(standard, axis=0)
+    telling = [name[0] in "abg" for name in NAMES]  # rates, and the responses to climate
+    distance = np.abs(standard - np.median(parameters, axis=0))[:, telling] / spread[telling]
+    return versions[distance.sum(axis=1).argmin()]
+
+
 def copula_correlation() -> Floats:
     """The correlation of the normal scores that `from_normal_scores` takes."""
     return np.array(list(packaged("yasso15_copula")["correlation"].values()))

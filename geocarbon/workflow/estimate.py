@@ -1,5 +1,6 @@
 """Carbon for cells, stands and groups of stands, with its standard errors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -17,11 +18,18 @@ from geocarbon.carbon.harvest import HarvestRules
 from geocarbon.carbon.residual import residual_variance
 from geocarbon.grid import Array, Floats
 from geocarbon.inventory import ModelSet
-from geocarbon.soil.yasso import Yasso
+from geocarbon.soil.yasso import MODELS
+from geocarbon.trees.table import SpeciesTable
 from geocarbon.workflow.bootstrap import CHUNK_CELLS, Bootstrap
 from geocarbon.workflow.execution import Execution
 from geocarbon.workflow.section import ProjectPath, Section
-from geocarbon.workflow.soil_settings import SoilSection, baseline_table, read_posterior, soil_model
+from geocarbon.workflow.soil_settings import (
+    SoilSection,
+    baseline_table,
+    read_baselines,
+    read_posterior,
+    soil_model,
+)
 
 __all__ = [
     "CarbonProblem",
@@ -71,13 +79,24 @@ class Estimate:
 
 
 def check_settings(
-    soil: SoilSection, uncertainty: UncertaintySection, models: ModelSet | None = None
+    soil: SoilSection,
+    uncertainty: UncertaintySection,
+    models: ModelSet | None = None,
+    *,
+    species: SpeciesTable | None = None,
+    used: Iterable[int] = (),
 ) -> None:
-    """Raise InputError for what would stop `estimate`, before the long work."""
-    if soil.baselines is not None:
+    """Raise InputError for what would stop `estimate`, before the long work.
+
+    `used` are the positions in `species` of the stands' species, which baselines must cover.
+    """
+    if soil.baselines is not None and species is not None:
+        names = [species.names[position] for position in set(used) if position >= 0]
+        read_baselines(soil.baselines, species).require(names)
+    elif soil.baselines is not None:
         baseline_table(soil.baselines)
     if uncertainty.draws and uncertainty.posterior:
-        read_posterior(uncertainty.posterior)
+        read_posterior(uncertainty.posterior, soil.model)
     if uncertainty.draws and models is not None:
         models.require_covariances()
 
@@ -93,8 +112,7 @@ def estimate(
     chunk_cells: int = CHUNK_CELLS,
 ) -> Estimate:
     """Stocks and, with two surveys, changes; with draws, each has `_se`, `_se_full` and `_sig`."""
-    model = soil_model(soil, problem.species)
-    forest = Forest.of(problem, model, rules)
+    forest = Forest.of(problem, soil_model(soil, problem.species), rules)
     cells, years = forest.best_estimate()
     names = forest.recipe.names
     means = {name: forest.unit_means(problem.weights @ cells[name]) for name in names}
@@ -103,7 +121,7 @@ def estimate(
         facts |= {"spin_up": soil.spin_up, "disturbance": _disturbance(forest, forest.chain, cells)}
 
     if uncertainty.draws:
-        sampler = _sampler(forest, model.yasso, uncertainty)
+        sampler = _sampler(forest, soil, uncertainty)
         bootstrap = Bootstrap(forest, sampler, uncertainty.draws, execution, chunk_cells)
         of_cells, of_units = bootstrap.standard_errors()
         cells |= {f"{name}_se": errors for name, errors in zip(names, of_cells, strict=True)}
@@ -125,15 +143,17 @@ def estimate(
     return Estimate(cells, pd.DataFrame(means), years, facts)
 
 
-def _sampler(forest: Forest, yasso: Yasso, uncertainty: UncertaintySection) -> Sampler:
+def _sampler(forest: Forest, soil: SoilSection, uncertainty: UncertaintySection) -> Sampler:
     forest.problem.models.require_covariances()
     if uncertainty.draws < FEW_DRAWS:
         notes.warn(
             f"With {uncertainty.draws} draws the standard errors are rough. Report them from 1000."
         )
-    posterior = read_posterior(uncertainty.posterior) if uncertainty.posterior else None
+    posterior = read_posterior(uncertainty.posterior, soil.model) if uncertainty.posterior else None
     models, has_soil = forest.problem.models, forest.chain is not None
-    return Sampler(models, forest.species, yasso, posterior, uncertainty.seed, has_soil)
+    return Sampler(
+        models, forest.species, MODELS[soil.model](), posterior, uncertainty.seed, has_soil
+    )
 
 
 def _with_errors(
@@ -151,5 +171,5 @@ def _with_errors(
 def _disturbance(forest: Forest, chain: Chain, cells: dict[str, Array]) -> dict[str, Any]:
     lost = chain.rules.lost(*map(Survey.of, forest.predictions))
     facts = disturbance_facts(cells, cell_areas(forest.problem), lost, forest.sites.mapped_step > 0)
-    note_disagreement(facts, forest.problem.years[0] + (chain.years + 1) // 2)
+    note_disagreement(facts, forest.problem.years[0] + (chain.years + 1) // 2, chain.rules.min_loss)
     return facts

@@ -15,7 +15,7 @@ from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.grid import Bools, Floats
 from geocarbon.io.files import existing_file
 from geocarbon.io.tables import Table, read_table
-from geocarbon.soil.parameters import NAMES, POOLS, is_valid, packaged
+from geocarbon.soil.parameters import NAMES, POOLS, is_valid, nearest_version, packaged
 from geocarbon.soil.yasso import MODELS
 from geocarbon.trees.site_index import parse_site_index
 from geocarbon.trees.species import COMPONENTS
@@ -112,7 +112,7 @@ def site_indices(table: Table) -> tuple[Floats, Bools]:
     return metres[row], coded[row]
 
 
-def read_posterior(path: Path) -> Floats:
+def read_posterior(path: Path, model: str = "yasso15") -> Floats:
     """Yasso vectors (rows, 35): a table with FMI's names, or FMI's own file of bare numbers."""
     content = existing_file(path, "posterior sample").read_bytes()
     try:
@@ -136,11 +136,11 @@ def read_posterior(path: Path) -> Floats:
             f"{path}: this posterior sample cannot be read ({error}). Give a text file with a row "
             f"of {len(NAMES)} numbers for each draw, in FMI's order or headed aA, aW, ..."
         ) from error
-    _check_posterior(vectors, path)
+    _check_posterior(vectors, path, model)
     return vectors
 
 
-def _check_posterior(vectors: Floats, path: Path) -> None:
+def _check_posterior(vectors: Floats, path: Path, model: str) -> None:
     rows, columns = vectors.shape
     if columns != len(NAMES) or rows < FEWEST_POSTERIOR_ROWS:
         raise InputError(
@@ -152,4 +152,9 @@ def _check_posterior(vectors: Floats, path: Path) -> None:
             f"{path}: draw {listed(invalid + 1, 5)} is no valid Yasso model (a blank, a negative "
             "share, or shares that add up to more than 1). Check the order of the columns; draws "
             "from a normal distribution are mostly invalid."
+        )
+    if (version := nearest_version(vectors).lower()) != model:
+        raise InputError(
+            f"{path} looks like a sample of {version}, and the soil model is {model}. Set "
+            f'model = "{version}" under [soil], or give a sample of {model}.'
         )

@@ -16,6 +16,7 @@ from geocarbon.errors import InputError
 from geocarbon.inventory import StratumModels
 from geocarbon.soil import Yasso15
 from geocarbon.trees.catalogue import species_set
+from geocarbon.trees.table import SpeciesTable
 from geocarbon.workflow.estimate import (
     HarvestRules,
     SoilSection,
@@ -226,3 +227,13 @@ def test_models_without_a_covariance_run_only_without_draws():
     assert not run(problem, 0).units.filter(regex="_se|_sig").size
     with pytest.raises(InputError, match="have no covariance"):
         check_settings(SoilSection(), UncertaintySection(), problem.models)
+
+
+def test_baselines_that_lack_a_species_are_refused_before_the_work():
+    settings, species = (
+        (SoilSection(baselines="paper"), UncertaintySection()),
+        SpeciesTable(tuple(EUROPE.values()), "europe"),
+    )
+    check_settings(*settings, species=species, used=[-1, species.names.index("spruce")])
+    with pytest.raises(InputError, match="no baseline for beech"):
+        check_settings(*settings, species=species, used=[species.names.index("beech")])

@@ -79,3 +79,9 @@ def test_an_unusable_posterior_is_refused(spoil, message, tmp_path):
     np.savetxt(tmp_path / "sample.dat", spoil(drawn(40)))
     with pytest.raises(InputError, match=message):
         read_posterior(tmp_path / "sample.dat")
+
+
+def test_a_sample_of_another_version_of_yasso_is_refused(tmp_path):
+    np.savetxt(tmp_path / "sample.dat", drawn(40))
+    with pytest.raises(InputError, match="a sample of yasso15, and the soil model is yasso20"):
+        read_posterior(tmp_path / "sample.dat", "yasso20")
