@@ -24,7 +24,8 @@ def _option(text: str, metavar: str | None = None, **more: Any) -> Any:
 @app.command()
 def metrics(
     tiles: Annotated[
-        list[str], typer.Argument(help="LAS or LAZ files, folders, patterns or a .vpc.")
+        list[str],
+        typer.Argument(metavar="TILES...", help="LAS or LAZ files, folders, patterns or a .vpc."),
     ],
     out: Annotated[
         Path, typer.Option("-o", "--out", help="The .tif to write; with --plots, a .csv or .gpkg.")

@@ -108,7 +108,7 @@ def opened_cache(folder: Path | None, *, temporary_in: Path | None = None) -> It
             yield Cache(Path(name), Path(name))
         return
     folder = folder.resolve() / "scans"
-    scratch = folder / f"run-{uuid.uuid4().hex}"
+    scratch = folder / f"run-{uuid.uuid4().hex[:12]}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = _lock_of(scratch).acquire()
