@@ -77,7 +77,7 @@ def _entries() -> dict[str, dict]:
 
 
 def equations_for(taxon: Taxon, zone: str, name: str | None = None) -> TreeEquations:
-    """Those `name`d; or else those of the species, of its genus, or of spruce or beech."""
+    """Those `name`d; or else those of the species, of its genus, or of spruce, birch or beech."""
     if name is not None:
         if name not in _entries():
             cure = suggestion(name, _entries()) or f" Choose from {listed(_entries(), 40)}."
@@ -88,7 +88,9 @@ def equations_for(taxon: Taxon, zone: str, name: str | None = None) -> TreeEquat
     genus = taxon.latin.split()[0]
     own = [one for one in sets if not one.is_proxy]
     kin = [one for one in sets if any(tree.split()[0] == genus for tree in one.source.made_for)]
-    last = TreeEquations("vonderach-spruce" if taxon.conifer else "vonderach-beech", taxon, zone)
+    # Poplars, willows and alders have far lighter wood than beech.
+    broadleaf = "marklund-birch" if taxon.stand_in.get("europe") == "birch" else "vonderach-beech"
+    last = TreeEquations("vonderach-spruce" if taxon.conifer else broadleaf, taxon, zone)
     return (*own, *kin, last)[0]
 
 

@@ -101,9 +101,11 @@ def _cited(rows: Sequence[Row]) -> str:
 
 def _mean(rows: Sequence[Row], rule: str, source: str, doubts: tuple[str, ...] = ()) -> Growth:
     """Unweighted, over the rows that have a value at each age."""
-    tree, stems = (pd.DataFrame([row[name] for row in rows]) for name in ("tree_t", "stems"))
+    tree_t, stems_ha, stand = (
+        pd.DataFrame([row[name] for row in rows]).mean().to_numpy()
+        for name in ("tree_t", "stems", "stand_t_ha")
+    )
     weak = [row.get("inadequate", False) for row in rows]
     if all(weak) or (any(weak) and not rule.startswith("functional")):
         doubts = (INADEQUATE, *doubts)
-    tree_t, stems_ha, stand = (values.mean().to_numpy() for values in (tree, stems, tree * stems))
     return Growth(tree_t, stems_ha, stand, rule, source, doubts)

@@ -1,6 +1,7 @@
 """Pictures of stand volume, biomass and plantations."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,12 @@ def by_age_chart(
     series = lines.groupby("series", sort=False)
     for (name, rows), colour in zip(series, _colours(len(series)), strict=True):
         for axes, column in zip(panels, labels, strict=True):
-            style = {"color": colour, "linewidth": 1.2, "label": _plain(str(name))}
+            style: dict[str, Any] = {"color": colour, "linewidth": 1.2, "label": _plain(str(name))}
             if rows["age"].isna().all():
                 axes.axhline(rows[column].mean(), linestyle="--", **style)
             else:
                 axes.plot(rows["age"], rows[column], marker="o" if len(rows) == 1 else "", **style)
+            axes.update_datalim([(0, 0)])
             if points is not None and column in points:
                 own = points[points["series"] == name]
                 axes.plot(own["age"], own[column], "o", color=colour, markersize=3)
@@ -55,6 +57,7 @@ def biomass_chart(stands: pd.DataFrame) -> Figure:
                 markersize=3.5,
                 label=name,
             )
+        axes.update_datalim([(0, 0)])
         axes.set(xlabel="volume (m3/ha)", ylabel=label, xlim=(0, None), ylim=(0, None))
     figure.set_figheight(figure.get_figheight() + 0.2 * len(groups))
     figure.legend(

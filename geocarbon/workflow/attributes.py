@@ -31,7 +31,7 @@ FUNCTIONAL_TYPES = {
 }
 COMMON_NAMES = {
     "species": ("tree_species", "main_species"),
-    "functional_type": ("con_broad", "species_group"),
+    "functional_type": ("con_broad",),
     "country": (),
     "region": (),
     "age": ("age_yr",),
@@ -152,9 +152,10 @@ class Attributes:
         place = self.place("species", np.arange(len(self)) == min(first_rows.values()))
         each = [f"{text!r} is not known.{suggestion(text, known_names())}" for text in first_rows]
         more = f" Nor are {len(each) - 8} more." if len(each) > 8 else ""
+        codes = ", give the codes' meaning under [species]" if self.section else ""
         return (
-            f"{place}: the species {' '.join(each[:8])}{more} Write the English or Latin name, or "
-            "say conifer, broadleaf or shrub in a column named functional_type."
+            f"{place}: the species {' '.join(each[:8])}{more} Write the English or Latin name"
+            f"{codes}, or say conifer, broadleaf or shrub in a column named functional_type."
         )
 
     def area_ha(self) -> Floats:

@@ -75,9 +75,11 @@ def ratios_to_wood(equation: Parameters, volume: Floats) -> list[Floats]:
 
 
 def _fixed_ratios(equation: Parameters, end: str) -> list[Floats]:
-    """The total is wood over its share, so the others divide the rest, whatever they add up to."""
     wood, *others = (equation[f"{end}_{part}_prop"] for part in PARTS)
-    return [share / sum(others) * (1 - wood) / wood for share in others]
+    # The JRC's Romanian shares add up to anything from 0.73 to 1.29. The total is the wood over its
+    # share all the same, and the other parts divide the rest.
+    scale = np.where(np.abs(wood + sum(others) - 1) > 1e-3, (1 - wood) / sum(others), 1.0)
+    return [scale * share / wood for share in others]
 
 
 def outside_range(equation: Parameters, volume: Floats) -> Bools:

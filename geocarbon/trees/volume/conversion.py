@@ -34,11 +34,11 @@ class Conversion:
         used = np.where(forest >= 0, volume * self.volume_factor[stand], np.nan)
         parts, flags = self._by_equation(used, stand)
         agb, ratio = parts.sum(axis=0), np.full(len(used), np.nan)
-        for position in np.unique(forest[forest >= 0]):
+        for position, (zone, genus, conifer) in enumerate(self.forests):
             rows = forest == position
             by_factor = rows & np.isnan(agb)
-            agb[by_factor] = used[by_factor] * ipcc.bcef(*self.forests[position], used[by_factor])
-            ratio[rows] = ipcc.root_ratio(*self.forests[position], agb[rows])
+            agb[by_factor] = used[by_factor] * ipcc.bcef(zone, genus, conifer, used[by_factor])
+            ratio[rows] = ipcc.root_ratio(zone, genus, conifer, agb[rows])
         results = {
             "volume_used_m3_ha": used,
             **dict(zip(COMPONENTS, parts, strict=True)),

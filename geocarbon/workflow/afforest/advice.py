@@ -69,7 +69,7 @@ def stocking_advice(
     check_outputs(out, None, stands, yield_table, survival)
     limits = Limits(understocked, overstocked, replant)
     given = {"species": species, "region": region, "country": country, "site_index": site_index}
-    rows = Attributes.read(stands, "stands", _NAMES, layer=layer, columns=columns, **given)
+    rows = Attributes.read(stands, "stand table", _NAMES, layer=layer, columns=columns, **given)
     age = rows.table.numbers(
         rows.columns.require("age"), required=True, low=0, high=OLDEST_AGE, unit="years"
     )

@@ -100,7 +100,13 @@ def afforest(
     given = {"species": species, "region": region, "country": country, "category": category}
     names = {**COLUMNS, "trees_per_ha": (), "category": ()}
     rows = Attributes.read(
-        plantings, "plantings", names, layer=layer, columns=columns, site_index=site_index, **given
+        plantings,
+        "planting table",
+        names,
+        layer=layer,
+        columns=columns,
+        site_index=site_index,
+        **given,
     )
     categories = rows.choices("category", _CATEGORIES)
     shrubs, area_ha = find_shrubs(rows) | (categories == "shrub"), rows.area_ha()

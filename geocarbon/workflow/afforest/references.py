@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geocarbon import notes
+from geocarbon.afforestation.mean_tree import equations_for
 from geocarbon.afforestation.published import (
     AGES,
     GENERAL,
@@ -86,7 +87,7 @@ def find_groups(plantings: Attributes, sources: Sources, shrubs: Bools) -> list[
         if shrubs[first]:
             continue
         taxon, region = species[first], regions[first]
-        growth = table and _from_table(table, taxon, site_index[first], region, sources.equations)
+        growth = _from_table(table, taxon, site_index[first], region, sources.equations)
         if growth is None:
             _require_published(plantings, region, first)
             growth = published_growth(
@@ -104,7 +105,8 @@ def find_groups(plantings: Attributes, sources: Sources, shrubs: Bools) -> list[
 def find_shrubs(plantings: Attributes) -> Bools:
     """As the functional type says; without one, by the species."""
     kinds = plantings.choices("functional_type", FUNCTIONAL_TYPES)
-    usual = np.array([bool(taxon) and is_listed_shrub(taxon.latin) for taxon in plantings.taxa()])
+    latin = pd.Series([taxon.latin if taxon else "" for taxon in plantings.taxa()])
+    usual = latin.isin([name for name in latin.unique() if is_listed_shrub(name)]).to_numpy()
     if names := [
         name
         for name in dict.fromkeys(plantings.texts("species")[usual & (kinds == "")])
@@ -151,16 +153,19 @@ def _require_published(plantings: Attributes, region: str, row: int) -> None:
 
 
 def _from_table(
-    table: YieldTable, taxon: Taxon, site_index: float, region: str, equations: str | None
+    table: YieldTable | None, taxon: Taxon, site_index: float, region: str, equations: str | None
 ) -> Growth | None:
-    if (own := table.serving(taxon)) is None:
+    if table is None or (own := table.serving(taxon)) is None:
         return None
-    stand = table.stand(own, site_index, AGES, _ZONES.get(region, "temperate"), equations)
+    zone = _ZONES.get(region, "temperate")
+    stand = table.stand(own, site_index, AGES, zone, equations)
     site = (
         f" at {table.scale.replace('_', ' ')} {stand[table.scale].iloc[0]:g}" if table.scale else ""
     )
     source = f"{table.name}: {own.latin}{site}, with {stand['equations'].iloc[0]}"
     doubts = [f"{OUTSIDE_RANGE} at age {age:g}" for age in AGES[stand["outside_range"]]]
+    if equations_for(own, zone, equations).is_proxy:
+        doubts.append("weighed with the equations of another species")
     if np.isnan(stand["dbh_cm"].iloc[REPORTED]):
         doubts.append("the yield table does not reach age 40 at this site index, so no results")
     tree, stems, total = (

@@ -93,7 +93,7 @@ def fit_survival(
 def read_models(source: Source) -> dict[tuple[str, str], SurvivalModel]:
     """By folded region and functional type, with "" for a model that serves any."""
     rows = Attributes.read(
-        source, "survival models", {"b1": ("b1_trees_per_ha",), "b2": ("b2_per_yr",)}
+        source, "table of survival models", {"b1": ("b1_trees_per_ha",), "b2": ("b2_per_yr",)}
     )
     b1 = rows.table.numbers(rows.columns.require("b1"), required=True, low=1, high=MOST_STEMS_HA)
     b2 = rows.table.numbers(rows.columns.require("b2"), required=True, low=0, high=0.5)
@@ -108,7 +108,7 @@ def read_models(source: Source) -> dict[tuple[str, str], SurvivalModel]:
 
 
 def _read(source: Source, columns: Mapping[str, str] | None) -> tuple[pd.DataFrame, str]:
-    rows = Attributes.read(source, "stand densities", STEMS_NAMES, columns=columns)
+    rows = Attributes.read(source, "density table", STEMS_NAMES, columns=columns)
     for name in ("age", "trees_per_ha"):
         rows.columns.require(name)
     frame = {

@@ -16,6 +16,7 @@ from geocarbon.outputs.stand_charts import biomass_chart
 from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.volume.ipcc import CARBON_FRACTION
 from geocarbon.workflow.attributes import Attributes, check_outputs
+from geocarbon.workflow.biomass.jrc_files import downloaded_files
 from geocarbon.workflow.biomass.plan import COLUMNS, Method, plan_conversion
 from geocarbon.workflow.biomass.raster import RASTER_SUFFIXES, convert_raster
 from geocarbon.workflow.biomass.volumes import merchantable_column, read_volume
@@ -84,8 +85,15 @@ def volume_to_biomass(
         and `method`, `source` and `flags`. For a raster, each band's `mean` and `pixels`.
     """
     method = Method(jrc, boudewyn, volume_kind, saplings, foliage_rule, carbon_fraction)
-    given = {"equation": equation, "species": species, "country": country, "region": region}
-    given |= {"forest_type": forest_type, "ipcc_zone": ipcc_zone, "volume_factor": volume_factor}
+    given = {
+        "equation": equation,
+        "species": species,
+        "country": country,
+        "region": region,
+        "forest_type": forest_type,
+        "ipcc_zone": ipcc_zone,
+        "volume_factor": volume_factor,
+    }
 
     def read(rows: Source, what: str) -> Attributes:
         return Attributes.read(rows, what, COLUMNS, layer=layer, columns=columns, **given)
@@ -97,8 +105,8 @@ def volume_to_biomass(
         )
         return convert_raster(source, out, rows, method, band, has_map=stands is not None)
     _refuse_unused("a table or stand map", stands=stands, band=band)
-    check_outputs(out, plot, source, jrc, boudewyn)
-    rows = read(source, "stands")
+    check_outputs(out, plot, *downloaded_files(source, jrc, boudewyn))
+    rows = read(source, "stand table")
     results = stand_biomass(rows, method, volume_from_age=volume_from_age)
     result = with_results(rows.frame, _with_totals(results, rows))
     if out is not None:

@@ -16,6 +16,7 @@ from geocarbon.trees.curves import FitError, fit_chapman_richards, fit_increment
 from geocarbon.trees.volume.library import CLASSES, age_class, closest_curve, middle_age
 from geocarbon.workflow.attributes import Attributes, check_outputs
 from geocarbon.workflow.biomass.jrc import DETAILS, KEY, UNEVEN_AGED, JrcLibrary
+from geocarbon.workflow.biomass.jrc_files import downloaded_files
 from geocarbon.workflow.biomass.volumes import (
     INCREMENT_NAMES,
     VOLUME_NAMES,
@@ -70,8 +71,8 @@ def volume_curves(
         `merchantable_volume_m3_ha`, `net_increment_m3_ha_yr`, each with a `_source`, and
         `extrapolated` outside the series' ages.
     """
-    check_outputs(out, plot, source, jrc)
-    rows = Attributes.read(source, "volumes", _NAMES, layer=layer, columns=columns)
+    check_outputs(out, plot, *downloaded_files(source, jrc))
+    rows = Attributes.read(source, "volume table", _NAMES, layer=layer, columns=columns)
     keys = [name for name in _SERIES if rows.columns.find(name)]
     points, library = _points(rows, keys), None if jrc is None else JrcLibrary(jrc)
     failures: list[str] = []

@@ -64,10 +64,9 @@ def read_parameters(table: Table) -> pd.DataFrame:
     if not table.has("a_nonmerch"):
         raise InputError(f"{table.name} holds no parameters of Boudewyn's equations. {_WHERE}")
     table.require(*PARAMETERS)
-    limits = {name: {"low": 0, "high": 1} for name in PARAMETERS if name.endswith("_prop")}
-    return pd.DataFrame(
-        {name: table.numbers(name, required=True, **limits.get(name, {})) for name in PARAMETERS}
-    )
+    for name in (name for name in PARAMETERS if name.endswith("_prop")):
+        table.numbers(name, low=0, high=1)
+    return pd.DataFrame({name: table.numbers(name, required=True) for name in PARAMETERS})
 
 
 def _table(source: Source) -> Table:

@@ -55,9 +55,9 @@ def harmonise_volume(
     given = {"country": country, "species": species}
     factors = {"volume_factor": volume_factor, "increment_factor": increment_factor}
     rows = Attributes.read(
-        source, "stands", _NAMES, layer=layer, columns=columns, **given, **factors
+        source, "stand table", _NAMES, layer=layer, columns=columns, **given, **factors
     )
-    results = {}
+    results: dict[str, Floats] = {}
     if not rows.columns.find("increment") or rows.columns.find("volume"):
         volume = read_volume(rows, rows.columns.require("volume"))
         factor = _factors(rows, "volume", volume)

@@ -20,6 +20,10 @@ DETAILS = ["region", "mgmt_type", "mgmt_strategy", "status"]
 KEY = ["country", "forest_type", *DETAILS]
 ANY = "?"
 UNEVEN_AGED = 0  # in place of an age class
+_OTHER_WORDS = {
+    "Evergreen oak": "Quercus ilex",
+    "Mediterranean pines": "Pinus pinaster, Pinus pinea, Pinus halepensis",
+}
 RECORD_COLUMNS = (
     "volume", "stem_biomass", "bark_biomass", "branches_biomass", "foliage_biomass", "total_agb",
     "bcef",
@@ -101,13 +105,18 @@ class JrcLibrary:
         country, genus = rows["country"].iloc[0], taxon.latin.split()[0]
         types = rows.loc[rows["conifer"] == taxon.conifer, "forest_type"].unique()
         trees = {name: _trees_in(self.descriptions.get((country, name), "")) for name in types}
-        for latin in (taxon.latin, genus):
-            if named := [name for name in types if latin in trees[name]]:
-                return min(named, key=lambda name: (trees[name].index(latin), len(trees[name])))
+        others = [name for name in ("OC", "OB") if name in types]
         kin = [name for name in types if any(tree.split()[0] == genus for tree in trees[name])]
-        if len(kin) == 1:
-            return kin[0]
-        return next((name for name in ("OC", "OB") if name in types), None)
+        # QR is the common oaks in most countries that have several types of oak.
+        kin = kin if len(kin) == 1 else [name for name in kin if name == "QR"]
+
+        def listing(latin: str) -> list[str]:
+            named = [name for name in types if latin in trees[name]]
+            return sorted(named, key=lambda name: (trees[name].index(latin), len(trees[name])))
+
+        own = [] if genus == "Other" else [*listing(taxon.latin), *listing(genus), *kin]
+        group = listing("Other conifers" if taxon.conifer else "Other broadleaves")
+        return next(iter([*own, *others, *group]), None)
 
     def describe(self, country: str, forest_type: str) -> str:
         words = self.files.has("forest_types") and self.descriptions.get((country, forest_type))
@@ -139,6 +148,7 @@ def _trees_in(description: str) -> list[str]:
     if re.search(r"mixed|prevalence", description, re.I):
         return []
     plain = re.sub(r"\b(all|nemoral|forests?|plantations|including)\b", "", description, flags=re.I)
+    plain = _OTHER_WORDS.get(plain, plain)
     trees = []
     for piece in re.split(r"[,()+&]|\band\b|\bi\.e\b", plain):
         names = [piece.strip(), *difflib.get_close_matches(piece.strip(), known_names(), 1, 0.9)]

@@ -79,6 +79,14 @@ class JrcFiles:
         return replace(table, name=name)
 
 
+def downloaded_files(*sources: object) -> list[object]:
+    """The `sources`, and the JRC's and Canada's tables in those of them that are folders."""
+    parts = (*(part for _, part in FILES.values()), "appendix2_table")
+    folders = [Path(one) for one in sources if isinstance(one, str | Path) and Path(one).is_dir()]
+    paths = [path for folder in folders for path in folder.rglob("*.csv")]
+    return [*sources, *(path for path in paths if any(part in path.name.lower() for part in parts))]
+
+
 def _open(path: Path) -> IO[bytes]:
     return path.open("rb")
 

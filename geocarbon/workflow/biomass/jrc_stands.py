@@ -81,11 +81,12 @@ def _forest_types(
 ) -> Array:
     types, taken = np.full(len(stands), "", object), []
     latin = [taxon.latin if taxon else "" for taxon in species]
-    groups = pd.Series(types).groupby([countries, stands.texts("forest_type"), np.array(latin)])
+    codes = stands.texts("forest_type")
+    groups = pd.Series(types).groupby([countries, codes, np.array(latin)])
     for (country, code, name), rows in groups.indices.items():
         own = library.equations[library.equations["country"] == country]
         if len(own) and code:
-            place = stands.place("forest_type", np.arange(len(stands)) == rows[0])
+            place = stands.place("forest_type", (countries == country) & (codes == code))
             types[rows] = library.type_of_code(own, code, place) or ""
         elif len(own) and name and (found := library.type_of_taxon(own, species[rows[0]])):
             types[rows] = found

@@ -16,6 +16,7 @@ from geocarbon.trees.volume.countries import country_codes, inventory_year
 from geocarbon.trees.volume.library import age_class, middle_age, repaired_total
 from geocarbon.workflow.attributes import check_outputs, flags_in_words, named_taxon
 from geocarbon.workflow.biomass.jrc import KEY, UNEVEN_AGED, JrcLibrary, narrowed
+from geocarbon.workflow.biomass.jrc_files import downloaded_files
 from geocarbon.workflow.biomass.jrc_stands import SEVERAL_EQUATIONS, commonest_equation
 
 TOTALS = ("full", "repaired", "published")
@@ -62,7 +63,7 @@ def jrc_library(
         `agb_t_ha`, `bcef_t_m3` and `flags`; otherwise only `agb_t_ha` and `bcef_t_m3`, with
         `repaired_` or `published_` before their names.
     """
-    check_outputs(out, plot, jrc)
+    check_outputs(out, plot, *downloaded_files(jrc))
     if totals not in TOTALS:
         raise InputError(f"There are no totals named {totals!r}. Choose from {listed(TOTALS)}.")
     if age is not None and not age >= 0:

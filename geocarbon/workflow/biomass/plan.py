@@ -64,7 +64,8 @@ class Plan:
 
 def plan_conversion(stands: Attributes, method: Method, *, volume_from_age: bool = False) -> Plan:
     species, count = stands.taxa(), len(stands)
-    classes = age_classes(stands)
+    needs_age = method.jrc is not None or method.boudewyn is not None
+    classes = age_classes(stands) if needs_age else np.full(count, np.nan)
     equations, sources = np.full((count, len(PARAMETERS)), np.nan), np.full(count, "", object)
     flags, volume = dict[str, Bools](), np.full(count, np.nan)
     if method.jrc is not None:

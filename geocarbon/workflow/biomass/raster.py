@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 from rasterio.features import rasterize
 from rasterio.io import DatasetReader
+from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from geocarbon import notes, progress
@@ -111,8 +112,8 @@ class _Job:
         stand = self.stands_in(window)
         usable = (volume >= 0) & (volume <= LARGEST_M3_HA)
         placed = (stand >= 0) & (self.conversion.forest[stand] >= 0)
-        self.flagged[_NO_VOLUME] += np.count_nonzero(~usable & ~np.isnan(volume))
-        self.flagged[_NO_STAND] += np.count_nonzero(usable & ~placed)
+        self.flagged[_NO_VOLUME] += int(np.sum(~usable & ~np.isnan(volume)))
+        self.flagged[_NO_STAND] += int(np.sum(usable & ~placed))
         results, flags = self.conversion.convert(volume[usable & placed], stand[usable & placed])
         self.flagged.update({flag: np.count_nonzero(rows) for flag, rows in flags.items()})
         values = results.assign(flagged=np.any(list(flags.values()), axis=0) * 1.0)[self.names]
@@ -149,16 +150,14 @@ def _stands_in(raster: DatasetReader, stands: Attributes) -> StandsIn:
         notes.assume(f"{stands.table.name} is taken to be in the raster's coordinate system.")
     polygons = usable_polygons(frame, crs, stands.table.name)
     tree = shapely.STRtree(polygons)
+    a, b, _, d, e, _ = raster.transform[:6]
 
     def stands_in(window: Window) -> Ints:
-        transform, shape = raster.window_transform(window), (window.height, window.width)
-        a, b, west, d, e, north = transform[:6]
-        corners = [
-            (a * x + b * y + west, d * x + e * y + north)
-            for x in (0, shape[1])
-            for y in (0, shape[0])
-        ]
-        near = np.sort(tree.query(shapely.multipoints(corners).envelope))
+        (top, bottom), (left, right) = window.toranges()
+        shape = (window.height, window.width)
+        x, y = raster.xy([top, top, bottom, bottom], [left, right] * 2, offset="ul")
+        transform = Affine(a, b, x[0], d, e, y[0])
+        near = np.sort(tree.query(shapely.multipoints(np.column_stack([x, y])).envelope))
         if not len(near):
             return np.full(shape, -1)
         shapes = zip(polygons[near], near.tolist(), strict=True)

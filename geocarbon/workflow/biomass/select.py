@@ -16,6 +16,7 @@ from geocarbon.trees.volume.selection import SHORTLIST, STEM_SHARE, rank_equatio
 from geocarbon.trees.wood import wood_of
 from geocarbon.workflow.attributes import Attributes, check_outputs, named_taxon
 from geocarbon.workflow.biomass.equations import read_equations
+from geocarbon.workflow.biomass.jrc_files import downloaded_files
 from geocarbon.workflow.biomass.volumes import (
     VOLUME_NAMES,
     age_classes,
@@ -62,7 +63,7 @@ def select_biomass_equation(
         The shortlist, the best RMSE first: `equation_id`, `taxon`, `rmse_t_ha`, `stem_share`,
         `plausible`, `kinship`, `chosen` and the parameters.
     """
-    check_outputs(out, plot, boudewyn, volumes)
+    check_outputs(out, plot, *downloaded_files(boudewyn, volumes))
     taxon = named_taxon(species)
     if density is None:
         density = wood_of(taxon).density
