@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
 
 from geocarbon import notes
 from geocarbon.errors import InputError, listed
@@ -13,10 +14,11 @@ from geocarbon.grid import Array
 from geocarbon.inventory.fitting import FEWEST_PLOTS
 from geocarbon.io.crs import crs_name
 from geocarbon.trees.table import SpeciesTable
+from geocarbon.workflow.plot_places import placed_plots
 from geocarbon.workflow.plots import plot_values
 from geocarbon.workflow.problems import Problems
 from geocarbon.workflow.project import Project
-from geocarbon.workflow.scan_plots import PlotShapes, read_plot_shapes
+from geocarbon.workflow.scan_plots import PlotShapes
 from geocarbon.workflow.surveys import Surveys
 
 # A plot that the scan covers less of has metrics of other trees than those measured.
@@ -41,7 +43,7 @@ class FieldWork:
 
 
 def read_field_work(
-    project: Project, species: SpeciesTable | None, surveys: Surveys | None
+    project: Project, species: SpeciesTable | None, surveys: Surveys | None, stands_crs: CRS | None
 ) -> FieldWork | None:
     """None if `species` or `surveys` is missing; all is then checked that can be without them."""
     section, problems = project.plots, Problems()
@@ -50,18 +52,7 @@ def read_field_work(
             "The project has neither [plots] nor saved models. Add [plots] with the file of plot "
             'centres, or models = "models.json" at the top.'
         )
-    source_crs = section.crs or project.crs or (surveys and surveys.own_crs)
-    shapes = read_plot_shapes(
-        section.file,
-        surveys and surveys.crs,
-        id=section.id,
-        x=section.x,
-        y=section.y,
-        radius=section.radius,
-        area=section.area,
-        layer=section.layer,
-        source_crs=source_crs,
-    )
+    shapes = placed_plots(section, surveys, project.crs, stands_crs)
     labels = pd.DataFrame({"plot_id": shapes.ids})
     for key in ("group", "stratum", "stand"):
         if column := getattr(section, key):
@@ -103,7 +94,7 @@ def _require_enough_plots(work: FieldWork, surveys: Surveys, name: str) -> None:
     for survey, reached in zip(surveys.each, inside, strict=True):
         if not reached.all():
             plots = listed(work.shapes.ids[~reached])
-            notes.warn(f"The {survey.year} scan misses plot {plots}, which is left out.")
+            notes.warn(f"Plots outside the {survey.year} scan are left out: {plots}.")
     usable = inside & np.array([values["biomass"] > 0 for values in work.values])
     strata = work.labels.get("stratum", pd.Series("", work.labels.index)).str.casefold()
     for stratum, rows in strata.groupby(strata).indices.items():
@@ -124,6 +115,8 @@ def _require_enough_plots(work: FieldWork, surveys: Surveys, name: str) -> None:
 def around(shapes: Array | shapely.Geometry) -> str:
     """Where shapes lie, for a message."""
     west, south, east, north = shapely.total_bounds(shapes)
+    if not np.isfinite(west + south):
+        return "off the map"
     return f"around x {(west + east) / 2:,.0f}, y {(south + north) / 2:,.0f}"
 
 
@@ -142,8 +135,8 @@ def training_table(
         )
         if partly.any():
             notes.warn(
-                f"The {year} scan covers plot {listed(labels['plot_id'][partly])} only in part, "
-                "or has too few returns or no ground there. It is left out of the models."
+                f"Plots that the {year} scan covers only in part, or with too few returns or no "
+                f"ground, are left out of the models: {listed(labels['plot_id'][partly])}."
             )
         parts.append(pd.concat([labels, values, scanned], axis=1).assign(T=t)[~partly])
     return pd.concat(parts, ignore_index=True)

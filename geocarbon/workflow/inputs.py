@@ -70,7 +70,10 @@ def read_inputs(project: Project, problems: Problems) -> Inputs:
     models = problems.attempt(_saved_models, project)
     surveys = problems.attempt(read_surveys, project, _scan_settings(project, models))
     stands = _stands(project, species, surveys, problems)
-    work = None if project.models else problems.attempt(read_field_work, project, species, surveys)
+    work = None
+    if not project.models:
+        stands_crs = stands and stands.map.frame.crs
+        work = problems.attempt(read_field_work, project, species, surveys, stands_crs)
     climates = problems.attempt(_climates, project, stands)
     problems.attempt(check_settings, project.soil, project.uncertainty, models)
     problems.attempt(_check_strata, project, models)

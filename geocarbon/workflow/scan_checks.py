@@ -38,10 +38,12 @@ def inspect_survey(
     returns: str = "all",
     ground: object = "auto",
     skip_bad: bool = False,
+    own_models: bool = False,
 ) -> SurveyFacts:
     """Sample a survey's tiles, and warn of what may make its metrics wrong.
 
     `year`, `returns`, `ground` and `skip_bad` are the project's settings for this survey.
+    `own_models` says that the models will be fitted to these scans.
     """
     name = "The scan" if year is None else f"Survey {year}"
     samples, faults = sample_tiles(headers, crs)
@@ -51,7 +53,10 @@ def inspect_survey(
     _check_density(facts)
     _check_dates(facts, year)
     _check_heights(facts, samples)
-    problems = [_check_returns(facts, samples, returns), _check_ground(facts, samples, str(ground))]
+    problems = [
+        _check_returns(facts, samples, returns, own_models),
+        _check_ground(facts, samples, str(ground)),
+    ]
     if any(problems):
         raise InputError("\n".join(filter(None, problems)))
     return facts
@@ -63,10 +68,15 @@ def compare_surveys(first: SurveyFacts, second: SurveyFacts, *, thinned: bool = 
     `thinned` says that the project thins both to one pulse density.
     """
     pair = f"{first.name} and {second.name[0].lower()}{second.name[1:]}"
-    both = {path.resolve() for path in first.paths} & {path.resolve() for path in second.paths}
-    if both:
+    tiles = [{path.resolve() for path in facts.paths} for facts in (first, second)]
+    if tiles[0] == tiles[1]:
+        notes.warn(
+            f"{pair} are the same scan, so any change comes from the plots and models alone. "
+            "Unless this is a trial, give each survey its own tiles."
+        )
+    elif both := tiles[0] & tiles[1]:
         raise InputError(
-            f"{pair} use the same tiles: {listed(sorted(both), 3)}. Give each its own folder."
+            f"{pair} share tiles: {listed(sorted(both), 3)}. Give each its own folder."
         )
     _compare_footprints(first, second, pair)
     low, high = sorted((first.pulse_density, second.pulse_density))
@@ -143,7 +153,9 @@ def _check_heights(facts: SurveyFacts, samples: Sequence[TileSample]) -> None:
         )
 
 
-def _check_returns(facts: SurveyFacts, samples: Sequence[TileSample], returns: str) -> str | None:
+def _check_returns(
+    facts: SurveyFacts, samples: Sequence[TileSample], returns: str, own_models: bool
+) -> str | None:
     """Warn of doubtful return numbers; give the message if they rule out the settings."""
     unnumbered = [sample for sample in samples if sample.unnumbered_share > _BROKEN_SHARE]
     misnumbered = [sample for sample in samples if sample.misnumbered_share > _BROKEN_SHARE]
@@ -156,7 +168,7 @@ def _check_returns(facts: SurveyFacts, samples: Sequence[TileSample], returns: s
         if returns == "first":
             return f'{text} Set returns = "all", or ask the supplier for sound files.'
         notes.warn(f"{text} Metrics of all returns are not affected.")
-    elif not facts.later_share and returns != "first":
+    elif not facts.later_share and returns != "first" and not own_models:
         notes.warn(
             f"{facts.name} has only first returns: later ones were removed, or all are numbered "
             "1. Its density metrics do not suit models fitted on a scan with all returns."

@@ -41,11 +41,6 @@ class Surveys:
     crs: CRS
     footprint: shapely.Geometry
 
-    @property
-    def own_crs(self) -> CRS:
-        """That of the first survey's files, which a table of plot centres is taken to share."""
-        return self.each[0].headers[0].crs or self.crs
-
 
 def read_surveys(project: Project, settings: ScanSection) -> Surveys:
     """Raises the faults of all surveys together."""
@@ -57,7 +52,7 @@ def read_surveys(project: Project, settings: ScanSection) -> Surveys:
     for survey, tiles_found in zip(project.survey, found, strict=True):
         if crs and tiles_found:
             with problems.kept():
-                surveys.append(_inspected(survey, *tiles_found, crs, settings))
+                surveys.append(_inspected(survey, *tiles_found, crs, settings, project))
     problems.raise_any()
     assert crs
     if len(surveys) == 2:
@@ -95,6 +90,7 @@ def _inspected(
     skipped: dict[Path, str],
     crs: CRS,
     settings: ScanSection,
+    project: Project,
 ) -> Survey:
     if survey.ground is not None:
         settings = settings.model_copy(update={"ground": survey.ground})
@@ -107,5 +103,6 @@ def _inspected(
         returns=settings.returns,
         ground=settings.ground,
         skip_bad=settings.skip_bad,
+        own_models=project.models is None,
     )
     return Survey(survey.year, headers, skipped, settings, facts)

@@ -143,8 +143,19 @@ def test_surveys_must_be_two_scans_of_one_forest(survey):
     first = survey(forest())
     with pytest.raises(InputError, match="do not overlap: they lie 970 m apart"):
         compare_surveys(first, survey(forest(east=EAST + 1000), year=2021))
-    with pytest.raises(InputError, match="use the same tiles"):
-        compare_surveys(first, first)
+    with pytest.raises(InputError, match=r"share tiles: .*0\.laz"):
+        compare_surveys(first, survey(forest(), forest(east=EAST + 30)))
+
+
+def test_one_scan_may_stand_for_both_surveys_with_a_warning(survey, noted):
+    scan = survey(forest())
+    compare_surveys(scan, scan)
+    assert "are the same scan" in noted()
+
+
+def test_first_returns_alone_suit_models_fitted_to_them(survey, noted):
+    survey(changed(return_number=1), own_models=True)
+    assert not noted()
 
 
 def test_bratsberg_is_spring_against_autumn(shared, noted):
