@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
@@ -26,7 +27,8 @@ def project_path(path: PathLike) -> Path:
 def load_project(path: PathLike, problems: Problems | None = None) -> Project:
     """The project, with its paths resolved.
 
-    With `problems`, unknown keys are reported there and passed over, so that checks can go on.
+    With `problems`, faulty keys that a project can do without are reported there and passed over,
+    so that checks can go on.
     """
     path = project_path(path)
     table = read_toml(path, "project file")
@@ -40,11 +42,27 @@ def load_project(path: PathLike, problems: Problems | None = None) -> Project:
     for fault in faults:
         place = _place(fault["loc"])
         messages.setdefault(place, f"{path}: {_explained(place, fault)}")
-    if problems is None or any(fault["type"] != "extra_forbidden" for fault in faults):
-        raise ManyProblems(list(messages.values()))
-    for message in messages.values():
-        problems.add(message)
-    return Project.model_validate(table, context=context, extra="ignore")
+    if problems is not None:
+        with suppress(ValidationError):
+            project = Project.model_validate(_without(table, set(messages)), context=context)
+            for message in messages.values():
+                problems.add(message)
+            return project
+    raise ManyProblems(list(messages.values()))
+
+
+def _without(value: Any, places: set[Place], at: Place = ()) -> Any:
+    """The file's tables without the keys at `places`."""
+    if isinstance(value, list):
+        return [_without(item, places, (*at, number)) for number, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    inner = {key: (*at, key.strip().lower()) for key in value}
+    return {
+        key: _without(value[key], places, place)
+        for key, place in inner.items()
+        if place not in places
+    }
 
 
 def with_options(project: Project, draws: int | None, skip_bad: bool) -> Project:
@@ -111,6 +129,8 @@ def _explained(place: Place, fault: Mapping[str, Any]) -> str:
 def _reason(fault: Mapping[str, Any]) -> str:
     if fault["type"] == "model_type":
         return "it should be a table, with its keys on the lines below its name"
+    if fault["type"].startswith(("int_", "float_")):
+        return f"it should be a {'whole ' * fault['type'].startswith('int_')}number"
     return re.sub("^Input should", "it should", fault["msg"].removeprefix("Value error, ")).rstrip(
         "."
     )

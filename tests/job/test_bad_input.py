@@ -97,6 +97,15 @@ def test_check_lists_every_problem_at_once(project, cli):
     assert all(word in finished.err for fault in faults for word in FAULTS[fault][1])
 
 
+def test_a_faulty_setting_hides_no_other_problem(project):
+    project.replace("year = 2018", 'Year = "last"')
+    project.replace("draws = 1000", "draws = -5")
+    FAULTS["tree column"][0](project)
+    errors = geocarbon.check_project(project.file).query("kind == 'error'")["text"].tolist()
+    assert len(errors) == 3
+    assert "whole number" in errors[0] and "draws" in errors[1] and "'dbh'" in errors[2]
+
+
 def test_missing_tiles_hide_no_other_problem(project):
     for fault in ("no tiles", "tree column", "stand species", "no disturbance map"):
         FAULTS[fault][0](project)
