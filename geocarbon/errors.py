@@ -23,6 +23,11 @@ def listed(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def counted(count: float, noun: str) -> str:
+    """As in "1 day" and "1,200 days"."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence, with a leading space, naming the known words nearest to `word`; or nothing."""
     spelling = {name.casefold(): name for name in known}

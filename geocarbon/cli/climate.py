@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from geocarbon.cli import console
+from geocarbon.errors import counted
 
 app = typer.Typer()
 
@@ -80,9 +81,11 @@ def climate(
         )
     else:
         raise typer.BadParameter("--frost needs --years, as in --years 1981-2016")
+    from geocarbon.io.climate import year_spans
+
     mean = table.mean()
     console.say(
-        f"Wrote {out}: {len(table)} year(s), {table['year'].min()} to {table['year'].max()}. "
+        f"Wrote {out}: {counted(len(table), 'year')}, {year_spans(table['year'])}. "
         f"Means: temperature {mean['temperature']:.1f} °C, precipitation "
         f"{mean['precipitation']:.0f} mm, amplitude {mean['amplitude']:.1f} °C."
     )

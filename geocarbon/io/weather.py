@@ -194,8 +194,9 @@ def _element_in_file_name(table: Table) -> Element:
 def _values(table: Table, column: str, element: Element, unit: str) -> Floats:
     values = table.numbers(column).copy()
     values[np.isin(values, _MISSING_CODES)] = np.nan
-    if element.name == PRECIPITATION:
-        values[values == -1] = 0.0  # how MET Norway and FMI write "no rain"
+    if element.name == PRECIPITATION and (values == -1).any():
+        values[values == -1] = 0.0
+        notes.assume(f"{table.name}: a precipitation of -1 is read as none, as services write it.")
     given, values = values, names.in_our_units(values, element.name, unit)
     our_unit = "mm" if element.name == PRECIPITATION else "degrees Celsius"
     if values is not given:

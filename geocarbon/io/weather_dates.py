@@ -2,6 +2,8 @@
 
 import calendar
 import re
+from contextlib import suppress
+from datetime import datetime
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from geocarbon.io.weather_names import MONTH_NUMBERS
 YEAR_NAMES = ("year", "yr", "yyyy", "år", "aar", "vuosi", "jahr", "année")
 MONTH_NAMES = ("month", "m", "mo", "mon", "måned", "mnd", "månad", "kk", "kuukausi", "monat")
 DAY_NAMES = ("day", "d", "dy", "dd", "dag", "pv", "päivä", "tag")
+_DAY_OF_YEAR_NAMES = ("doy", "yday", "day_of_year", "day of year", "dayofyear")
 _DATE_COLUMN = (
     r"date|dato|datum|reference_?time|valid_?time|tid\b|period|päivämäärä|pvm"
     r"|time(?![ _]?(?:zone|offset|resolution|series))"
@@ -37,7 +40,10 @@ def row_dates(table: Table, needed: Bools) -> Ints:
     year, month, day = (table.find(*names) for names in (YEAR_NAMES, MONTH_NAMES, DAY_NAMES))
     dated = _time_columns(table)
     whole = [name for name in (*dated, day, month, year) if name and _holds_dates(table, name)]
-    if year and month and month not in whole and (day or not set(whole) - {year}):
+    day_of_year = table.find(*_DAY_OF_YEAR_NAMES)
+    if year and day_of_year and not day and not set(whole) - {year}:
+        texts = list(map(_counted_day, table.texts(year), table.texts(day_of_year)))
+    elif year and month and month not in whole and (day or not set(whole) - {year}):
         parts = [table.texts(name) for name in (day, month, year) if name]
         texts = [" ".join(map(_whole_number, row)) for row in zip(*parts, strict=True)]
     elif whole:
@@ -89,6 +95,16 @@ def parse_date(text: str) -> tuple[int, int, int] | None:
 
 def _whole_number(text: str) -> str:
     return re.sub(r"[.,]0+$", "", text) or "?"
+
+
+def _counted_day(year: str, day: str) -> str:
+    """The date of a year's day 1 to 366; if there is none, a text that is no date."""
+    text = f"day {_whole_number(day)} of {_whole_number(year)}"
+    with suppress(ValueError):
+        date = datetime.strptime(text, "day %j of %Y")
+        if text.endswith(str(date.year)):  # day 366 of a common year rolls over
+            return date.date().isoformat()
+    return text
 
 
 def _holds_dates(table: Table, column: str) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geocarbon import notes
-from geocarbon.errors import InputError, listed
+from geocarbon.errors import InputError, counted, listed
 from geocarbon.io.climate import Climate, year_spans
 from geocarbon.io.weather_names import AMPLITUDE, PRECIPITATION, TEMPERATURE
 
@@ -112,7 +112,7 @@ def _monthly(
     filled_days = missing.where(usable).sum(axis=1)
     if filled_days.any():
         notes.assume(
-            f"{what} is missing on {filled_days.sum():.0f} day(s) of "
+            f"{what} is missing on {counted(filled_days.sum(), 'day')} of "
             f"{year_spans(index[filled_days > 0])}. Each was given the mean of the other days of "
             f"its month, which is done for at most {MOST_MISSING_DAYS} days a month."
         )
@@ -128,8 +128,9 @@ def _fill_months(months: pd.DataFrame, what: str, wanted: pd.Series) -> pd.DataF
     added = filled.count(axis=1) - months.count(axis=1)
     if added.any():
         notes.assume(
-            f"{what} is missing in {added.sum()} month(s) of {year_spans(months.index[added > 0])}."
-            " Each was given the mean of the same month in the other years."
+            f"{what} is missing in {counted(added.sum(), 'month')} of "
+            f"{year_spans(months.index[added > 0])}. Each was given the mean of the same month in "
+            "the other years."
         )
     return filled
 
@@ -153,6 +154,8 @@ def _refuse_absent(
         if yearly[element].isna().all() and values.isna().all(axis=None)
     ]
     cures = [f"Add a column or a file with the {' and '.join(absent)}."] if absent else []
+    if TEMPERATURE in absent:
+        cures.append("It must be the mean: minima and maxima are not read.")
     only_years = yearly[TEMPERATURE].notna().any() and months[TEMPERATURE].isna().all(axis=None)
     if only_years and amplitude is None and yearly[AMPLITUDE].isna().all():
         absent.append(AMPLITUDE)

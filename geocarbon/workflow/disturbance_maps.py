@@ -13,7 +13,7 @@ from rasterio.windows import Window
 from geocarbon import notes
 from geocarbon.disturbance.codes import calendar_years, has_event
 from geocarbon.disturbance.patches import drop_small_patches
-from geocarbon.errors import InputError, listed
+from geocarbon.errors import InputError, counted, listed
 from geocarbon.grid import Array, Bools, Floats, Ints, cell_keys
 from geocarbon.io.crs import transform_xy
 from geocarbon.io.rasters import RasterLayout, band_names, open_raster, raster_crs, sample_raster
@@ -173,8 +173,8 @@ def polygon_years(table: Table, column: str | None, offset: int) -> Ints:
     years = calendar_years(values, 0, f"{table.name}, column {column!r}")
     if (blank := np.flatnonzero(years == 0)).size:
         notes.warn(
-            f"{table.name}: {len(blank)} polygon(s) have no year in column {column!r} and are left "
-            f"out (row {listed(table.rows[blank], 5)})."
+            f"{table.name}: no year in column {column!r}, so left out: "
+            f"{counted(len(blank), 'polygon')} (row {listed(table.rows[blank], 5)})."
         )
     return years
 

@@ -10,7 +10,7 @@ from rasterio.windows import Window
 from geocarbon import notes
 from geocarbon.disturbance import landtrendr
 from geocarbon.disturbance.index import IndexCoding, Loss, check_one_scale, index_coding
-from geocarbon.errors import InputError
+from geocarbon.errors import InputError, counted
 from geocarbon.grid import Array
 from geocarbon.io.climate import year_spans
 from geocarbon.io.rasters import RasterLayout
@@ -120,8 +120,8 @@ def with_margin(window: Window, margin: int, layout: RasterLayout) -> Window:
 def _check_length(name: str, years: Sequence[int], needed: int) -> None:
     if len(years) < needed:
         raise InputError(
-            f"{name}: the stack has {len(years)} year(s), and at least {needed} are needed. Give "
-            "a band or a file for each year."
+            f"{name}: the stack has {counted(len(years), 'year')}, and at least {needed} are "
+            "needed. Give a band or a file for each year."
         )
     if len(years) < _YEARS_FOR_A_STEP + 2:
         notes.warn(

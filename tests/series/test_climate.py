@@ -151,7 +151,7 @@ def test_a_few_missing_days_take_their_months_mean(noted):
     days.loc[364, "precipitation"] = -9999
     days = days.drop([362, 363])
     assert read_climate(days).precipitation[0] == pytest.approx(334 * 2 + 31 * 5)
-    assert "precipitation is missing on 3 day(s) of 2001" in noted()
+    assert "precipitation is missing on 3 days of 2001" in noted()
     with pytest.raises(InputError, match="2001 lacks temperature in Dec"):
         read_climate(days, fill="none")
     with pytest.raises(InputError, match="2001 lacks precipitation in Dec"):
@@ -171,7 +171,7 @@ def test_filling_with_means(noted):
     months.loc[months["month"] == 7, "precipitation"] = [30, 60, 180, np.nan]
     table = yearly_climate(months, fill="mean", years=range(2003, 2006))
     assert table["precipitation"].tolist() == [840, 660 + 90, (690 + 720 + 840 + 750) / 4]
-    assert "1 month(s) of 2004" in noted()
+    assert "1 month of 2004" in noted()
     assert "precipitation of 2005 is taken as 750.0" in noted()
 
 
@@ -395,3 +395,18 @@ def test_a_project_needs_the_years_after_its_first_survey(tmp_path):
 def test_contradictory_settings(keys):
     with pytest.raises(ValidationError):
         ClimateSection(**keys)
+
+
+def test_days_may_be_counted_through_the_year():
+    days = daily(2004).drop(columns="date").assign(year=2004, DOY=range(1, 367))
+    found = yearly_climate(days)
+    assert found[["year", "precipitation", "amplitude"]].to_numpy().tolist() == [[2004, 732, 10]]
+    with pytest.raises(InputError, match="'day 366 of 2003' is not a date"):
+        yearly_climate(days.assign(year=2003))
+
+
+def test_the_code_for_no_rain_is_reported(noted):
+    days = daily()
+    days.loc[:4, "precipitation"] = -1
+    assert yearly_climate(days)["precipitation"].item() == pytest.approx(720)
+    assert "-1 is read as none" in noted()

@@ -141,7 +141,7 @@ def harvests(path, spans, **columns):
 def test_polygons_give_the_last_year_of_the_period(tmp_path, noted, values, keys):
     path = harvests(tmp_path / "cuts.gpkg", [(2, 4), (0, 3), (3, 6), (6, 8)], Year=values)
     assert events(path, **keys)[0] == [2004, 2004, 2010, 2010, 0, 0, 0, 0]
-    assert "1 polygon(s) have no year" in noted()
+    assert "left out: 1 polygon (row" in noted()
 
 
 def test_polygons_with_an_unknown_column_or_coding(tmp_path):

@@ -42,7 +42,7 @@ def test_long_frost_table(weather, noted):
     assert climate.precipitation[:-1] == pytest.approx(
         values.sum()["sum(precipitation_amount P1D)"]
     )
-    assert "missing on 1 day(s) of 2020" in noted()
+    assert "missing on 1 day of 2020" in noted()
 
 
 def test_frost_precipitation_is_counted_once(weather):
