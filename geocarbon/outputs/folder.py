@@ -45,7 +45,7 @@ def check_folder(folder: PathLike, inputs: Iterable[object]) -> None:
             raise OutputError(f"{nearest} is a file, not a folder. Choose another output folder.")
         if not os.access(nearest, os.W_OK):
             raise OutputError(f"{nearest}: cannot write here. Choose another output folder.")
-    for path in [*(folder / name for name in _FILES), *maps.written_maps(folder)]:
+    for path in [*(folder / name for name in _FILES), *maps.replaceable_maps(folder)]:
         refuse_overwriting(path, inputs)
 
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-import rasterio
-
+from geocarbon.errors import InputError
 from geocarbon.grid import Cells
-from geocarbon.io.rasters import write_cells
+from geocarbon.io.rasters import open_raster, write_cells
 from geocarbon.outputs.quantities import Quantity, describe, metric_unit
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.styles import raster_style, save_style, shown_band
 
 FOLDER = "maps"
+_METRICS = "metrics_"
 # Holds the map's name, which tells our maps from users' files and from renamed copies.
 _NAME_TAG = "GEOCARBON_MAP"
 
@@ -52,13 +52,19 @@ def write_map(raster: Map, folder: Path) -> None:
     save_style(raster.style, folder / raster.path)
 
 
+def replaceable_maps(folder: Path) -> list[Path]:
+    """The rasters in an output folder that have a name that a run can write."""
+    found = (folder / FOLDER).glob("*.tif")
+    return [path for path in found if describe(path.stem) or path.stem.startswith(_METRICS)]
+
+
 def written_maps(folder: Path) -> Iterator[Path]:
     """The maps that an earlier run left in an output folder."""
     for path in sorted((folder / FOLDER).glob("*.tif")):
         try:
-            with rasterio.open(path) as raster:
+            with open_raster(path) as raster:
                 ours = raster.tags().get(_NAME_TAG) == path.stem
-        except rasterio.RasterioIOError:
+        except InputError:
             continue
         if ours:
             yield path
@@ -89,4 +95,4 @@ def _metrics_map(year: int, cells: Cells) -> Map:
     shown = names[band - 1]
     style = raster_style("other", cells.bands[shown], band=band, unit=units[shown])
     quantity = Quantity(f"Laser metrics in {year}, showing {shown}", units[shown])
-    return Map(f"metrics_{year}", quantity, cells, units, {}, style)
+    return Map(f"{_METRICS}{year}", quantity, cells, units, {}, style)

@@ -26,6 +26,7 @@ from qgis.core import (
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterRasterLayer,
+    QgsProcessingUtils,
 )
 
 from .command import CommandError, clean_environment, find_command, run_command
@@ -50,6 +51,15 @@ def _keep_style(source: str, context: QgsProcessingContext) -> None:
     if context.willLoadLayerOnCompletion(source):
         _post_processors.append(_DefaultStyle())
         context.layerToLoadOnCompletionDetails(source).setPostProcessor(_post_processors[-1])
+
+
+def _load(source: str, name: str, context: QgsProcessingContext) -> None:
+    hints = QgsProcessingUtils.LayerHint
+    hint = hints.Raster if source.endswith(".tif") else hints.Vector
+    details = QgsProcessingContext.LayerDetails(name, context.project(), name, hint)
+    details.forceName = True
+    context.addLayerToLoadOnCompletion(source, details)
+    _keep_style(source, context)
 
 
 def _geocarbon(arguments: list[str], feedback: QgsProcessingFeedback) -> bool:
@@ -105,7 +115,10 @@ class RunProject(_Tool):
         self.addParameter(QgsProcessingParameterBoolean("LOAD", "Load the results", True))
         self.addParameter(
             QgsProcessingParameterFolderDestination(
-                "OUTPUT", "Output folder", optional=True, createByDefault=False
+                "OUTPUT",
+                "Output folder (skip: beside the project file)",
+                optional=True,
+                createByDefault=False,
             )
         )
         self.addOutput(QgsProcessingOutputVectorLayer("STANDS", "Stands"))
@@ -125,10 +138,7 @@ class RunProject(_Tool):
         stands = f"{folder / 'stands.gpkg'}|layername=stands"
         if self.parameterAsBoolean(parameters, "LOAD", context):
             for source, name in _main_layers(folder, stands).items():
-                details = QgsProcessingContext.LayerDetails(name, context.project(), name)
-                details.forceName = True
-                context.addLayerToLoadOnCompletion(source, details)
-                _keep_style(source, context)
+                _load(source, name, context)
         return {"OUTPUT": str(folder), "STANDS": stands, "REPORT": str(folder / "report.html")}
 
 

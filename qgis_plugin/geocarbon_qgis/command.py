@@ -133,7 +133,7 @@ def _show(line: str, feedback: Any) -> None:
     elif line.startswith("Warning: "):
         feedback.pushWarning(line)
     else:
-        feedback.pushConsoleInfo(line)
+        feedback.pushConsoleInfo(line.replace("  ", "\u00a0\u00a0"))  # keeps tables aligned
 
 
 def _ended_well(status: int, error: list[str]) -> bool:

@@ -159,8 +159,9 @@ def test_what_a_killed_run_left_does_not_join_the_results(used_folder):
     assert not [name for name in contents(used_folder) if "half" in name]
 
 
-@pytest.mark.parametrize("name", ["stands.gpkg", "models.json", "maps/c_living_2001.tif"])
+@pytest.mark.parametrize("name", ["stands.gpkg", "models.json", "maps/event_year.tif"])
 def test_a_folder_where_an_input_would_be_lost_is_refused(used_folder, name):
+    (used_folder / name).touch()
     with pytest.raises(OutputError, match="is an input"):
         check_folder(used_folder, [used_folder / "maps" / ".." / name])
 

@@ -101,6 +101,10 @@ def test_a_wrong_command_says_where_to_set_it(seen):
     assert "Settings > Options > Processing" in seen["wrong"]["error"]
 
 
+def test_results_go_beside_the_project_file_by_default(seen, sample):
+    assert f"-o {sample / 'results'}" in seen["cancel"]["log"]
+
+
 def test_cancel_ends_the_command_and_its_workers_and_loads_nothing(seen):
     cancelled = seen["cancel"]
     assert (cancelled["progress"][0], cancelled["layers"]) == (25, [])

@@ -1,5 +1,9 @@
 // Joins the maps, the table and the chart: choosing a stand in one shows it in all.
 
+const ABOUT_YEARS =
+  "Each pool's stock, year by year. Only the living trees of the first and last year come " +
+  "from the scans; the years between, and all dead matter and soil, are modelled.";
+
 const data = JSON.parse(document.querySelector("#stand-data").textContent);
 const shapes = readShapes(data.outlines);
 const map = new StandMap(document.querySelector("#explorer-map"), data, shapes, data.themes[0]);
@@ -23,6 +27,7 @@ function describeChoice(stand) {
     const value = make("b", { className: cell.className }, ...cell.childNodes);
     return make("span", {}, `${column.label} `, value, ` ${column.unit ?? ""}`);
   });
+  if (stand < 0 && data.stocks) facts.push(ABOUT_YEARS);
   document.querySelector("#chosen-facts").replaceChildren(...facts);
   if (data.stocks) showYears(data.stocks, stand < 0 ? data.stocks.whole : data.stocks.stands[stand]);
 }
