@@ -263,7 +263,12 @@ def library(
         f"{prefix}bcef_t_m3": "BCEF",
     }
     shown = records.rename(columns=names).assign(age_class=records["age_class"].astype(float))
-    keys = ["country", "forest_type", "region", "mgmt_type"]
+    details = [
+        name
+        for name in ("region", "mgmt_type", "mgmt_strategy", "status")
+        if records[name].nunique() > 1
+    ]
+    keys = ["country", "forest_type", *details]
     formats = {"age_class": ".0f", "m3/ha": ".1f", "dry t/ha": ".1f", "BCEF": ".2f"}
     _show(f"Above ground, {totals} totals", shown, keys, formats)
     _say_written(out, plot)

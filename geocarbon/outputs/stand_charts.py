@@ -21,7 +21,8 @@ def by_age_chart(
 ) -> Figure:
     """A panel for each column in `labels`. Both tables have `series` and `age`.
 
-    A series without ages is an uneven-aged stand, and is drawn as a level line.
+    A series without ages is an uneven-aged stand, and is drawn as a level line. Lines are dotted
+    where a column `extrapolated` says so.
     """
     figure, panels = _panels(len(labels), title)
     series = lines.groupby("series", sort=False)
@@ -29,9 +30,17 @@ def by_age_chart(
         for axes, column in zip(panels, labels, strict=True):
             style: dict[str, Any] = {"color": colour, "linewidth": 1.2, "label": _plain(str(name))}
             if rows["age"].isna().all():
+                style["label"] += ", uneven-aged"
                 axes.axhline(rows[column].mean(), linestyle="--", **style)
+                axes.update_datalim([(100, 0)])
             else:
-                axes.plot(rows["age"], rows[column], marker="o" if len(rows) == 1 else "", **style)
+                within = (
+                    rows[column].mask(rows["extrapolated"])
+                    if "extrapolated" in rows
+                    else rows[column]
+                )
+                axes.plot(rows["age"], rows[column], ":", color=colour, linewidth=1)
+                axes.plot(rows["age"], within, marker="o" if len(rows) == 1 else "", **style)
             axes.update_datalim([(0, 0)])
             if points is not None and column in points:
                 own = points[points["series"] == name]

@@ -130,6 +130,7 @@ def test_harmonising(cli, tmp_path):
         ({"species": "Picea abis"}, {}, "row 1, column 'species'.*Did you mean 'Picea abies'"),
         ({"species": ""}, {}, "no species.*--species"),
         ({"functional_type": "broadleaf"}, {}, "'spruce' is no broadleaf"),
+        ({"volume": [None]}, {}, "no row has both"),
         ({"volume": [-1]}, {}, "row 1, column 'volume': -1 is below 0"),
         ({"volume": [4000, 2500]}, {}, "each stand's total"),
         ({"country": "Germny"}, {}, "Did you mean 'Germany'"),

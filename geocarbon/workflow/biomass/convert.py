@@ -108,6 +108,10 @@ def volume_to_biomass(
     check_outputs(out, plot, *downloaded_files(source, jrc, boudewyn))
     rows = read(source, "stand table")
     results = stand_biomass(rows, method, volume_from_age=volume_from_age)
+    if results["biomass_t_ha"].isna().all():
+        raise InputError(
+            f"{rows.table.name}: no row has both a volume and a species. Fill them in."
+        )
     result = with_results(rows.frame, _with_totals(results, rows))
     if out is not None:
         write_vector(result, out, layer="stands")

@@ -92,7 +92,7 @@ def volume_curves(
         write_vector(result, out, layer="curves")
     if plot is not None:
         labels = {_RESULTS[name]: _LABELS[name] for name in _RESULTS if _RESULTS[name] in values}
-        title = "Your rows (points) and their curves"
+        title = "Your rows (points) and their curves (dotted: beyond their ages)"
         save_chart(by_age_chart(title, lines, labels, points.rename(columns=_RESULTS)), plot)
     return result
 
