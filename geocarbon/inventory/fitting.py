@@ -100,6 +100,30 @@ def fit(sample: Sample, recipe: Recipe, label: str) -> Model:
     )
 
 
+def fit_mean(sample: Sample, recipe: Recipe) -> Model:
+    """Each survey's mean, laid out as a model whose one predictor has no effect."""
+    observed = sample.columns[recipe.response]
+    y = np.log(observed) if recipe.log else observed
+    predictors = recipe.candidates[:1] + ((TIME,) if np.ptp(sample.t) else ())
+    design = np.column_stack([np.ones(len(y)), sample.matrix(predictors)])
+    design[:, 1] = 0
+    solver = np.linalg.pinv(design)
+    residuals = y - design @ (solver @ y)
+    covariance = clustered_covariance(solver.T * residuals[:, None], codes(sample.plot_id))
+    model = Model(recipe.response, predictors, solver @ y, covariance, recipe.log, residuals.var())
+    predicted = model.predict(sample.columns, sample.t)[0]
+    return replace(model, pairs=Pairs(sample.plot_id, sample.t, observed, predicted))
+
+
+def warn_if_few(model: Model, subject: str) -> None:
+    """`subject` is a plural, such as "The models"."""
+    if model.accuracy and model.accuracy.plots < AMPLE_PLOTS:
+        notes.warn(
+            f"{subject} rest on only {model.accuracy.plots} plots, so their errors are themselves "
+            f"uncertain. {AMPLE_PLOTS} or more are advised."
+        )
+
+
 def _covariance(model: Model, sample: Sample, residuals: Floats, calibrated: bool) -> Floats:
     """The sandwich covariance of the coefficients, with the usual small-sample factor (CR1)."""
     design = model.design(sample.columns, sample.t)[0]
@@ -223,11 +247,6 @@ def _warn_of_weakness(accuracy: Accuracy, recipe: Recipe, label: str) -> None:
             f"{label} is poor: on plots held out it explains {max(accuracy.cv_r2, 0):.0%} of the "
             f"variation (RMSE {accuracy.cv_rmse:.3g}, mean {accuracy.mean:.3g}). Check the plots' "
             "positions and dates, or divide the forest into strata."
-        )
-    if accuracy.plots < AMPLE_PLOTS:
-        notes.warn(
-            f"{label} rests on only {accuracy.plots} plots, so its errors are themselves "
-            f"uncertain. {AMPLE_PLOTS} or more are advised."
         )
     if accuracy.max_vif > recipe.max_vif * (1 + 1e-9):
         notes.warn(

@@ -11,10 +11,11 @@ from geocarbon import notes
 from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.grid import Array, Bools, Floats, Ints
 from geocarbon.inventory import Model, ModelSet, StratumModels
-from geocarbon.inventory.fitting import Recipe, Sample, fit
+from geocarbon.inventory.fitting import FEWEST_PLOTS, Recipe, Sample, fit, fit_mean, warn_if_few
 from geocarbon.inventory.model import STANDARD_PREDICTORS
 from geocarbon.inventory.residuals import RESIDUAL_ORDER, Residuals, estimate_residuals
 from geocarbon.inventory.sampling import codes, sampling_units
+from geocarbon.inventory.selection import varies
 from geocarbon.inventory.stored import from_dict
 from geocarbon.io.files import PathLike, read_json
 from geocarbon.io.tables import id_key
@@ -106,8 +107,8 @@ def fit_models(
     labels = labels_of(table, "stratum")
     if labels.any() and (blank := labels == "").any():
         raise InputError(
-            f"Plot {listed(dict.fromkeys(sample.plot_id[blank]))} has no stratum. Give every plot "
-            "one, or remove `stratum` from [plots]."
+            f"Some plots have no stratum: {listed(dict.fromkeys(sample.plot_id[blank]))}. Give "
+            "every plot one, or remove `stratum` from [plots]."
         )
     _, first, stratum = np.unique(
         [label.casefold() for label in labels], return_index=True, return_inverse=True
@@ -122,16 +123,30 @@ def fit_models(
             label = f"The {words} model" + (f" of stratum {name!r}" if name else "")
             rows = (stratum == number) & _usable(sample, response)
             _require_both_surveys(sample.t[rows], years, label)
-            fitted[response] = model = fit(sample.take(rows), section.recipe(response), label)
+            fitted[response] = model = _fit(sample.take(rows), section.recipe(response), label)
             assert model.pairs
             held_out[response][rows] = model.pairs.predicted
         models.append(StratumModels(**fitted))
+        warn_if_few(fitted["biomass"], f"The models of {name!r}" if name else "The models")
         _warn_of_large_time_terms(models[-1], years)
         own = stratum == number  # mean height is mapped from the predicted dominant height
         held_out["h"][own] = fitted["h"].predict({"hdom": held_out["hdom"][own]}, sample.t[own])[0]
 
     residuals = _residuals(sample, held_out, stratum, labels_of(table, "stand"), len(years))
     return ModelSet(strata, tuple(models), tuple(years), plot_area_m2, returns, residuals)
+
+
+def _fit(sample: Sample, recipe: Recipe, label: str) -> Model:
+    """A tree size that all plots share, as in a plantation, need not stop the run."""
+    field_values = (recipe.response, *(() if recipe.from_scan else recipe.candidates))
+    too_few = len(set(sample.plot_id)) < FEWEST_PLOTS
+    if recipe.response == "biomass" or too_few or varies(sample.matrix(field_values)).all():
+        return fit(sample, recipe, label)
+    notes.warn(
+        f"{label} gives every cell the plots' mean, since {' or '.join(field_values)} is the same "
+        "on every plot. Check that column."
+    )
+    return fit_mean(sample, recipe)
 
 
 def sample_of(table: pd.DataFrame) -> Sample:
@@ -152,7 +167,7 @@ def labels_of(table: pd.DataFrame, column: str) -> Array:
 def _scanned(table: pd.DataFrame, years: Sequence[int]) -> pd.DataFrame:
     missed = table[[name for name in _USABLE_METRICS if name in table]].isna().any(axis=1)
     for t, plots in table[missed].groupby("T")["plot_id"]:
-        notes.warn(f"The {years[int(t)]} scan misses plot {listed(plots)}, which is left out.")
+        notes.warn(f"Plots that the {years[int(t)]} scan misses are left out: {listed(plots)}.")
     if missed.all():
         raise InputError(
             "No plot lies in the scans. Check the plots' coordinates and their coordinate system."
@@ -171,14 +186,11 @@ def _note_left_out(sample: Sample, years: Sequence[int]) -> None:
     partial = ~empty & known.any(axis=0) & ~known.all(axis=0)
     for t, year in enumerate(years):
         if len(plots := sample.plot_id[empty & (sample.t == t)]):
-            notes.assume(
-                f"{len(plots)} plots without trees in {year} stay out of the models: "
-                f"{listed(plots)}."
-            )
+            notes.assume(f"Plots without trees in {year} stay out of the models: {listed(plots)}.")
         if len(plots := sample.plot_id[partial & (sample.t == t)]):
             notes.warn(
-                f"Plot {listed(plots)} lacks some of d, h, hdom and biomass in {year}, and stays "
-                "out of those models."
+                f"Plots that lack some of d, h, hdom and biomass in {year} stay out of those "
+                f"models: {listed(plots)}."
             )
 
 

@@ -12,7 +12,7 @@ from geocarbon import notes
 from geocarbon.errors import InputError, listed
 from geocarbon.grid import Array, Floats
 from geocarbon.inventory import Model
-from geocarbon.inventory.fitting import Recipe, Sample, fit
+from geocarbon.inventory.fitting import Recipe, Sample, fit, warn_if_few
 from geocarbon.inventory.model import CANOPY_DENSITY, STANDARD_PREDICTORS, TIME
 from geocarbon.inventory.model_set import FORMAT_VERSION
 from geocarbon.io.files import PathLike, refuse_overwriting, write_json
@@ -83,6 +83,7 @@ def fit_model(
 
     recipe = Recipe(response, names, log, not predictors, needs_canopy, max_parameters, max_vif)
     model = fit(sample, recipe, f"The model of {response}")
+    warn_if_few(model, "The coefficients")
     model = replace(model, plot_area_m2=_plot_area_m2(plots))
     if out is not None:
         write_json({"format_version": FORMAT_VERSION, **model.to_dict()}, out)

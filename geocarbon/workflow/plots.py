@@ -82,7 +82,9 @@ def plot_values(
         area = np.broadcast_to(np.asarray(area_m2, float), len(plots))
         return tree_values(trees, plots, area, species, trees_section or TreesSection(), year)
     if measured is not None and trees is None:
-        return measured_values(measured, plots, measured_section or MeasuredSection(), year)
+        return measured_values(
+            measured, plots, measured_section or MeasuredSection(), year, species
+        )
     raise InputError(
         "A survey needs either `trees`, a tree list, or `measured`, ready plot values. Give one of "
         "the two, or saved `models`."

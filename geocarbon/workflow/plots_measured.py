@@ -56,11 +56,13 @@ def measured_values(
     plots: pd.Index,
     section: MeasuredSection,
     year: int | None,
-    species: SpeciesTable | None = None,
+    species: SpeciesTable,
 ) -> pd.DataFrame:
     """The values of each of `plots`, with NaN where the file has none."""
     columns = (section.id, section.d, section.h, section.hdom, section.biomass)
-    table, _ = read_table_or_vector(source, "plot values", layer=section.layer, expect=columns)
+    table, _ = read_table_or_vector(
+        source, "table of plot values", layer=section.layer, expect=columns
+    )
     volume = section.volume_column(table, section.biomass)
     table.require(*columns[:-1], volume or section.biomass)
     table = of_survey(table, section.id, year)
@@ -84,7 +86,7 @@ def measured_values(
     values |= {"biomass": np.where(doubtful, np.nan, biomass)}
     frame = pd.DataFrame(values, index=position)[position >= 0].reindex(range(len(plots)))
     if (absent := plots.delete(position[position >= 0])).size:
-        notes.warn(f"{table.name} has no row for plot {listed(absent)}, which is left out.")
+        notes.warn(f"{table.name}: plots without a row are left out: {listed(absent)}.")
     frame = frame.assign(stems=np.nan, basal_area=np.nan)
     frame.attrs["species"] = []
     return frame
@@ -116,10 +118,10 @@ def _biomass(table: Table, section: MeasuredSection, hdom: Floats) -> Floats:
     lowest, low, highest = _BIOMASS_PER_HEIGHT
     if ratio > highest or ratio < (lowest if section.biomass_unit else low):
         raise InputError(
-            f"{table.name}: a typical biomass of {np.median(biomass[both]):.4g} Mg/ha in a forest "
-            f"{np.median(hdom[both]):.3g} m tall looks like another unit, or a value per plot. "
-            'State the unit under [measured], as in biomass_unit = "kg/ha"; write "Mg/ha" if the '
-            "forest really is that open."
+            f"{table.name}: a typical biomass of {np.median(biomass[both]):,.0f} Mg/ha in a "
+            f"forest {np.median(hdom[both]):.3g} m tall looks like another unit, or a value per "
+            'plot. State the unit under [measured], as in biomass_unit = "kg/ha"; write "Mg/ha" if '
+            "the forest really is that open."
         )
     refuse_above(table, section.biomass, biomass, 5000, "Mg/ha")
     return biomass

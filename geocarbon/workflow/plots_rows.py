@@ -58,7 +58,7 @@ def match_plots(table: Table, id_column: str, plots: pd.Index) -> Ints:
         )
     if strangers:
         notes.warn(
-            f"{table.name}: plot {listed(strangers)} is not in the plot file, and is left out."
+            f"{table.name}: plots that are not in the plot file are left out: {listed(strangers)}."
         )
     return position
 

@@ -109,8 +109,8 @@ def _unlisted(table: Table, plot: Ints, plots: pd.Index, section: TreesSection) 
     absent = ~np.isin(np.arange(len(plots)), plot) & (section.absent == "unmeasured")
     if absent.any():
         notes.warn(
-            f"{table.name} has no row for plot {listed(plots[absent])}, which is left out as not "
-            'measured. If such plots had no trees, set absent = "empty" under [trees].'
+            f"{table.name}: plots without a row are left out as not measured: "
+            f'{listed(plots[absent])}. If they had no trees, set absent = "empty" under [trees].'
         )
     return absent
 
@@ -198,7 +198,7 @@ def _filled_diameters(
     too_many = guessed > _MOST_GUESSED_SHARE * count
     too_many[plot[np.isnan(filled)]] = True
     if missing.any():
-        lost = f" Plot {listed(plots[too_many])} lacks too many, and is left out."
+        lost = f" Plots that lack too many are left out: {listed(plots[too_many])}."
         notes.warn(
             f"{table.name}: {missing.sum()} living trees have no diameter, and take the median of "
             f"their plot ({rows_of(table, missing)}).{lost if too_many.any() else ''}"
@@ -233,8 +233,8 @@ def _heights(table: Table, d_cm: Floats, h_m: Floats, kind: Ints, plot: Ints) ->
         return h_m
     if np.sum(~missing) < FEWEST_HEIGHTS:
         raise InputError(
-            f"{table.name}: only {np.sum(~missing)} living trees have a height, and a "
-            f"height-diameter curve needs at least {FEWEST_HEIGHTS}. Add heights, or give ready "
+            f"{table.name}: a height-diameter curve needs at least {FEWEST_HEIGHTS} living trees "
+            f"with a height, and the list has {np.sum(~missing)}. Add heights, or give ready "
             "plot values as `measured`."
         )
     without = len(set(plot) - set(plot[~missing]))
@@ -256,6 +256,6 @@ def _check_basal_area(table: Table, basal_area: Floats, plots: pd.Index) -> None
         )
     if (dense := basal_area > _MOST_BASAL_AREA_M2_HA).any():
         notes.warn(
-            f"{table.name}: plot {listed(plots[dense])} has a basal area above "
-            f"{_MOST_BASAL_AREA_M2_HA} m2/ha. Check its diameters, and look for repeated rows."
+            f"{table.name}: some plots have a basal area above {_MOST_BASAL_AREA_M2_HA} m2/ha: "
+            f"{listed(plots[dense])}. Check their diameters, and look for repeated rows."
         )

@@ -72,7 +72,11 @@ def test_plots_without_trees_or_returns_are_reported(noted):
     table.loc[81, "h70"] = table.loc[2, "d"] = np.nan
     fitted = fit_models(table, FIXED, YEARS).models[0]
     assert (fitted.biomass.accuracy.n, fitted.d.accuracy.n) == (158, 157)
-    for words in ("in 2001 stay out of the models: p0", "2016 scan misses plot p1", "p2 lacks"):
+    for words in (
+        "in 2001 stay out of the models: p0",
+        "2016 scan misses are left out: p1",
+        "those models: p2",
+    ):
         assert words in noted()
 
 
@@ -81,7 +85,7 @@ def test_plots_without_trees_or_returns_are_reported(noted):
     [
         (lambda t: t[:82], "2 can be used in 2016"),
         (lambda t: t.assign(stratum=np.where(t.stand < 7, "a", "b")), "stratum 'a': too few"),
-        (lambda t: t.assign(stratum=np.where(t.stand < 1, None, "b")), "p0 has no stratum"),
+        (lambda t: t.assign(stratum=np.where(t.stand < 1, None, "b")), "no stratum: p0"),
         (lambda t: t.assign(h10=np.nan), "No plot lies in the scans"),
     ],
 )
@@ -96,6 +100,19 @@ def test_field_data_of_the_wrong_year_is_suspected(noted):
     assert noted() == ""
     fit_models(table.assign(hdom=table.hdom - 3 * table["T"]), FIXED, YEARS)
     assert "own year's field data" in noted()
+
+
+@pytest.mark.parametrize("constant", [{"d": 20}, {"h": 9}, {"hdom": 30}, {"h": 9, "hdom": 30}])
+def test_a_size_that_all_plots_share_is_predicted_everywhere(constant, noted):
+    table = plot_table(20).assign(**constant)
+    models = from_dict(fit_models(table, FIXED, YEARS).to_dict(), "models.json")
+    predicted = models.predict(columns(plot_table(5, 2)), 1)
+    for name, value in constant.items():
+        assert predicted[name] == pytest.approx(value)
+    if "hdom" in constant:
+        assert predicted["h"] == pytest.approx(table.h[20:].mean())
+    assert np.isfinite(models.residuals.factors()).all()
+    assert "the same on every plot" in noted() and noted().count("only 20 plots") == 1
 
 
 def test_a_mistyped_metric_gets_a_suggestion():

@@ -87,7 +87,7 @@ def test_ids_match_however_they_are_typed(tmp_path):
 
 def test_an_unlisted_plot_is_unknown_unless_it_is_said_to_be_empty(noted):
     assert values(plots=(7, 8, 9)).iloc[2].isna().all()
-    assert "no row for plot 9" in noted()
+    assert "not measured: 9" in noted()
     for found in (
         values(plots=(7, 8, 9), absent="empty"),
         values(plus(plot_id=9), plots=(7, 8, 9)),
@@ -106,7 +106,7 @@ def test_dead_small_and_foreign_trees_are_left_out(noted):
     same(values(plus(plot_id=7, species="pine", dbh=3.9, height=4), min_dbh=4), values())
     same(values(plus(plot_id=7, species="pine", dbh=0, height=0.6)), values())
     same(values(plus(plot_id=70, species="pine", dbh=30, height=20)), values())
-    assert "1 with '4'" in noted() and "plot 70 is not in the plot file" in noted()
+    assert "1 with '4'" in noted() and "plot file are left out: 70" in noted()
 
 
 def test_a_missing_measurement_is_never_zero(noted):
@@ -165,7 +165,7 @@ def test_values_that_look_like_another_unit_are_refused(dbh, height, cure):
         (plus(plot_id=7, species="pine", dbh=20, height=999), {}, "row 7, column 'height'"),
         (plus(species="pine", dbh=20), {}, "row 7.*plot id is empty"),
         (plus(plot_id=7, species="sprcue", dbh=20), {}, "Did you mean 'spruce'"),
-        (TREES.assign(height=np.nan), {}, "only 0 living trees have a height"),
+        (TREES.assign(height=np.nan), {}, "with a height, and the list has 0"),
         (TREES.assign(status=[1, 1, 1, 2, 2, 3]), {}, "cannot tell which of 1, 2, 3"),
         (TREES.assign(status="ok"), {"live": ["yes"]}, "cannot tell which of ok"),
         (TREES.assign(status="dead"), {}, "no living tree"),
@@ -235,7 +235,7 @@ def test_ready_values_are_matched_converted_and_never_zero_filled(noted):
     found = ready(pd.concat([READY, odd.assign(biomass=[0, None, 0])]), plots=(1, 2, 3, 4))
     assert found.biomass.isna().tolist() == [False, True, True, True]
     assert found.h.isna().tolist() == [True, True, False, True]
-    assert "no row for plot 4" in noted()
+    assert "without a row are left out: 4" in noted()
 
 
 @pytest.mark.parametrize(
