@@ -10,28 +10,33 @@ from pyproj import CRS
 
 from geocarbon import notes
 from geocarbon.errors import InputError, listed
-from geocarbon.grid import Array
+from geocarbon.grid import Array, Bools
 from geocarbon.inventory.fitting import FEWEST_PLOTS
 from geocarbon.io.crs import crs_name
 from geocarbon.trees.table import SpeciesTable
 from geocarbon.workflow.plot_places import placed_plots
-from geocarbon.workflow.plots import plot_values
+from geocarbon.workflow.plots import PlotsSection, plot_values
 from geocarbon.workflow.problems import Problems
-from geocarbon.workflow.project import Project
+from geocarbon.workflow.project import LARGEST_CELL_M, SMALLEST_CELL_M, Project
 from geocarbon.workflow.scan_plots import PlotShapes
 from geocarbon.workflow.surveys import Surveys
 
 # A plot that the scan covers less of has metrics of other trees than those measured.
 LEAST_PLOT_COVER = 0.9
+_USUAL_PLOT_M2 = (40, 12_000)
 
 
 @dataclass(frozen=True)
 class FieldWork:
-    """`labels` has `plot_id`, and perhaps `group`, `stratum` and `stand`; `values` is by survey."""
+    """`labels` has `plot_id`, and perhaps `group`, `stratum` and `stand`.
+
+    `values` is by survey, and so is `inside`, which marks the plots within its tiles' bounds.
+    """
 
     shapes: PlotShapes
     labels: pd.DataFrame
     values: list[pd.DataFrame]
+    inside: Bools
 
     @property
     def plot_area_m2(self) -> float:
@@ -53,6 +58,7 @@ def read_field_work(
             'centres, or models = "models.json" at the top.'
         )
     shapes = placed_plots(section, surveys, project.crs, stands_crs)
+    problems.attempt(_check_size, section, shapes)
     labels = pd.DataFrame({"plot_id": shapes.ids})
     for key in ("group", "stratum", "stand"):
         if column := getattr(section, key):
@@ -77,14 +83,30 @@ def read_field_work(
     problems.raise_any()
     if not (species and surveys):
         return None
-    work = FieldWork(shapes, labels, values)
+    inside = [shapely.intersects(one.facts.footprint, shapes.geometries) for one in surveys.each]
+    work = FieldWork(shapes, labels, values, np.array(inside))
     _require_enough_plots(work, surveys, str(section.file))
     return work
 
 
+def _check_size(section: PlotsSection, shapes: PlotShapes) -> None:
+    """The plots' area sets the cells' and scales every tree, so a slip spoils all results."""
+    if section.area is not None and section.radius is not None:
+        raise InputError("[plots] has both area and radius. Remove one.")
+    area = np.median(shapes.area_m2)
+    said = f"{section.file}: the plots have an area of {area:,.6g} m2"
+    cure = "Under [plots], area is in m2 and radius in m: check that neither is given as the other"
+    if not SMALLEST_CELL_M**2 <= area <= LARGEST_CELL_M**2:
+        raise InputError(
+            f"{said}, and the limits are {SMALLEST_CELL_M**2} and {LARGEST_CELL_M**2:,}. {cure}, "
+            "or in hectares."
+        )
+    if not _USUAL_PLOT_M2[0] <= area <= _USUAL_PLOT_M2[1]:
+        notes.warn(f"{said}, which is unusual. {cure}.")
+
+
 def _require_enough_plots(work: FieldWork, surveys: Surveys, name: str) -> None:
-    shapes = work.shapes.geometries
-    inside = np.array([shapely.intersects(one.facts.footprint, shapes) for one in surveys.each])
+    shapes, inside = work.shapes.geometries, work.inside
     if not inside.any():
         raise InputError(
             f"{name}: no plot lies in the scans. The plots are {around(shapes)} and the scans "
@@ -130,15 +152,14 @@ def training_table(
     parts = []
     for t, (year, values, scanned) in enumerate(zip(years, work.values, metrics, strict=True)):
         scanned = scanned.reset_index(drop=True)
-        partly = (scanned["n"] > 0) & (
-            (scanned["cover"] < LEAST_PLOT_COVER) | (scanned["flag"] > 0)
-        )
+        unfit = ~(scanned["n"] > 0) | (scanned["cover"] < LEAST_PLOT_COVER) | (scanned["flag"] > 0)
+        partly = unfit & work.inside[t]  # those outside were named before the run
         if partly.any():
             notes.warn(
                 f"Plots that the {year} scan covers only in part, or with too few returns or no "
                 f"ground, are left out of the models: {listed(labels['plot_id'][partly])}."
             )
-        parts.append(pd.concat([labels, values, scanned], axis=1).assign(T=t)[~partly])
+        parts.append(pd.concat([labels, values, scanned], axis=1).assign(T=t)[~unfit])
     return pd.concat(parts, ignore_index=True)
 
 

@@ -75,7 +75,10 @@ def read_inputs(project: Project, problems: Problems) -> Inputs:
         stands_crs = stands and stands.map.frame.crs
         work = problems.attempt(read_field_work, project, species, surveys, stands_crs)
     climates = problems.attempt(_climates, project, stands)
-    problems.attempt(check_settings, project.soil, project.uncertainty, models)
+    used = stands.attributes.species[stands.usable] if stands else ()
+    problems.attempt(
+        check_settings, project.soil, project.uncertainty, models, species=species, used=used
+    )
     problems.attempt(_check_strata, project, models)
     problems.attempt(_check_disturbance, project, surveys)
     problems.raise_any()

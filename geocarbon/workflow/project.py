@@ -17,6 +17,7 @@ from geocarbon.workflow.stands import StandsSection
 
 FORMAT_VERSION = 1
 MOST_YEARS_BETWEEN = 100
+SMALLEST_CELL_M, LARGEST_CELL_M = 2, 200
 
 
 class SurveySection(Section):
@@ -44,7 +45,7 @@ class Project(Section):
     format_version: int = FORMAT_VERSION
     title: str | None = None
     crs: str | None = None
-    cell: float | None = Field(None, ge=2, le=200)
+    cell: float | None = Field(None, ge=SMALLEST_CELL_M, le=LARGEST_CELL_M)
     models: ProjectPath | None = None
     species_set: str = "nordic"
     species_file: ProjectPath | None = None

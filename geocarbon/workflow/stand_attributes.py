@@ -87,7 +87,13 @@ def _species(table: Table, section: StandsSection, species: SpeciesTable, coded:
     replaceable = bool(section.default_species or section.shares or any(coded))
     if _has_column(table, section, "species", replaceable=replaceable):
         place = f"{table.name}, column {section.species!r}"
-        index = species.resolve(table.texts(section.species), place)
+        try:
+            index = species.resolve(table.texts(section.species), place)
+        except InputError as error:
+            raise InputError(
+                f"{error} For land without forest, leave the species empty, or set forest and "
+                "forest_values under [stands]."
+            ) from error
     if section.shares:
         index = np.where(index < 0, _largest_share(table, section, species), index)
     if (by_code := (index < 0) & (coded != "")).any():

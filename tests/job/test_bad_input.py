@@ -47,6 +47,7 @@ FAULTS = {
     "stand column": (_stands(lambda map: map.drop(columns="age")), ["stands.gpkg", "default_age"]),
     "group column": (_text('["owner"]', '["ownr"]'), ["'ownr'", "'owner'"]),
     "stand species": (_stands(with_values("species", {3: "sprce"})), ["'sprce'", "'spruce'"]),
+    "a lake": (_stands(with_values("species", {3: "lake"})), ["'lake'", "forest_values"]),
     "tree species": (
         _table("trees_2001.csv", with_values("species", {3: "baobab"})),
         ["trees_2001.csv", "'baobab'", "[species]"],
@@ -63,6 +64,9 @@ FAULTS = {
         _table("plots.csv", lambda plots: plots.assign(x=plots.y, y=plots.x)),
         ["plots.csv", "swapped"],
     ),
+    "plot area in hectares": (_text("232.9", "0.02329"), ["0.02329 m2", "hectares"]),
+    "area as radius": (_text("area = 232.9", "radius = 232.9"), ["170,408 m2", "radius in m"]),
+    "area and radius": (_text("area =", "radius = 5\narea ="), ["both area and radius"]),
     "few plots": (
         _table("plots.csv", lambda plots: plots.assign(x=plots.x + 5e3 * (plots.index > 6))),
         ["plots.csv", "too few plots"],

@@ -6,6 +6,7 @@ import pytest
 import shapely
 from pyproj import Transformer
 
+from geocarbon import check_project
 from geocarbon.workflow.inputs import read_inputs
 from geocarbon.workflow.problems import Problems
 from geocarbon.workflow.project_file import load_project
@@ -40,3 +41,15 @@ def test_two_systems_that_both_fit_are_warned_of(project, noted):
 def test_plots_in_the_scans_system_need_no_note(project, noted):
     assert _centres(project) == pytest.approx(_table(project), abs=0.01)
     assert "plots.csv names no" not in noted()
+
+
+def test_a_radius_given_as_the_area_is_questioned(project):
+    project.replace("232.9", "8.61")
+    findings = check_project(project.file)["text"]
+    assert findings.str.contains("8.61 m2, which is unusual").any()
+
+
+def test_a_plot_outside_the_scans_is_named_once_a_survey(project, quick_run):
+    project.table("plots.csv", lambda plots: plots.assign(x=plots.x + 5e3 * (plots.index == 0)))
+    warnings = quick_run(project).summary["warnings"]
+    assert sum("left out" in text for text in warnings) == 2
