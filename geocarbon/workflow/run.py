@@ -108,7 +108,7 @@ def _results(inputs: Inputs, folder: Path, execution: Execution) -> Results:
     used = [*problem.species_index, *(inputs.field_work.species_used if inputs.field_work else ())]
     summary = {
         "years": years,
-        "id_column": stands.map.id,
+        "id_column": stand_tables.id_column(stands, table),
         "crs": crs_name(inputs.grid.crs),
         **unions,
         **found.facts,

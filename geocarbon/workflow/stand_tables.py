@@ -44,7 +44,7 @@ def stand_table(
     area_m2, attributes = shapely.area(stands.polygons), stands.attributes
     own = pd.DataFrame(_row_numbers(stands), index=range(len(area_m2)))
     own["area_ha"] = area_m2 / 1e4
-    own["coverage"] = np.minimum(covered_m2 / np.maximum(area_m2, 1e-12), 1)
+    own["coverage"] = _coverage(covered_m2, area_m2)
     own["reason"] = stands.reason
     names = np.array(inputs.species.names, object)[attributes.species]
     own["species_used"] = np.where(stands.usable, names, "")
@@ -53,6 +53,17 @@ def stand_table(
         own["age_used"] = np.where(stands.usable, attributes.age, np.nan)
     results = pd.concat([own, estimate.units.iloc[: len(own)]], axis=1)
     return with_results(stands.map.frame, results)
+
+
+def id_column(stands: Stands, table: pd.DataFrame) -> str:
+    """The ids' name in the stand table, where they are renamed if a result has their name."""
+    own = stands.map.frame.drop(columns=stands.map.frame.geometry.name)
+    return str(table.columns[list(own.columns).index(stands.map.id)])
+
+
+def _coverage(covered: Floats, area: Floats) -> Floats:
+    share = covered / np.maximum(area, 1e-12)
+    return np.where(share > 1 - 1e-7, 1.0, share)  # so that rounding leaves "all" at 1
 
 
 def _row_numbers(stands: Stands) -> dict[str, Any]:
@@ -78,7 +89,7 @@ def union_summaries(
     areas = {
         "area_ha": area_ha,
         "covered_ha": covered_ha,
-        "coverage": np.minimum(covered_ha / np.maximum(area_ha, 1e-12), 1),
+        "coverage": _coverage(covered_ha, area_ha),
     }
     values = estimate.units.iloc[len(covered_m2) :].reset_index(drop=True)
     *of_groups, total = pd.concat([pd.DataFrame(areas), values], axis=1).to_dict("records")

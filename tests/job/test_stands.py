@@ -169,3 +169,15 @@ def test_the_projects_crs_places_the_plots_and_leaves_the_scans_alone(project, s
     project.table("plots.csv", moved)
     project.set("", 'crs = "EPSG:25833"')
     same_as_sample(atol=1e-3)
+
+
+def test_ids_under_the_name_of_a_result_still_name_the_stands(project, quick_run):
+    project.stands(lambda stands: stands.assign(reason=[f"s{row}" for row in stands.index]))
+    project.replace('id = "stand_id"', 'id = "reason"')
+    results = quick_run(project)
+    assert list(results.stands[results.summary["id_column"]][:2]) == ["s0", "s1"]
+
+
+def test_a_wholly_scanned_stand_has_a_coverage_of_exactly_one(sample_results):
+    coverage = sample_results.stands["coverage"]
+    assert set(coverage[coverage > 0.999999]) == {1}
