@@ -125,7 +125,8 @@ def damaged_together(faults: Sequence[str], *, can_skip: bool = True) -> Damaged
     if len(faults) > 1:
         lines = [f"{len(faults)} tiles cannot be read:", *(f"  {line}" for line in lines)]
     if can_skip:
-        lines.append("To go on without them, use --skip-bad, or skip_bad = true under [scans].")
+        them = "them" if len(faults) > 1 else "it"
+        lines.append(f"To go on without {them}, use --skip-bad, or skip_bad = true under [scans].")
     return DamagedTile("\n".join(lines))
 
 

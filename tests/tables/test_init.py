@@ -260,3 +260,8 @@ def test_real_columns_are_recognised(shared, tmp_path, folder, table, expected):
     assert (
         expected.items() <= drafted(shared / "data" / folder, tmp_path / "p.toml")[0][table].items()
     )
+
+
+def test_an_id_under_an_unknown_name_is_proposed(tmp_path):
+    stand_map(tmp_path / "stands.gpkg", kommunenr=[5, 5], hoyde=[3, 4], TEIG_NR=[1, 2])
+    assert drafted(tmp_path)[0]["stands"]["id"] == "TEIG_NR"

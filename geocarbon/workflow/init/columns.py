@@ -33,7 +33,7 @@ _NAMES = {
     "hdom": "hdom h_dom dominant_height top_height h100 overhøyde",
     "biomass": "biomass total_biomass biomasse biomassa",
     "stand": "stand_id stand stand_no stand_nr stand_number bestand_id bestand bestandsnr "
-    "bestandnr avd avdelning kuvio kuvio_id adr_for polyid id",
+    "bestandnr bestnr avd avdelning kuvio kuvio_id adr_for polyid id",
     "site_index": "site_index si h40 bonitet bon ståndortsindex",
     "age": "age stand_age stand_age_years spec_age alder ålder ikä alter âge edad wiek",
     "map_year": "map_year inventory_year a_year takstår takstaar reg_year data_year year",

@@ -1,5 +1,6 @@
 """The stand map, and which of its columns hold what."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from geocarbon.workflow.init.draft import Draft, Part
 from geocarbon.workflow.init.period import is_harvest_map
 
 _STAND_WORDS = r"stand|bestand|kuvio|avdeln|compartment|subarea|invent|forest|skog"
+_ID_WORDS = r"(id|nr|no|num|number|nummer|code|kode|key|name|navn)$"
 _NOT_STAND_WORDS = r"index|tiles?\b|footprint|outline|boundary"
 _LAND_TYPES = ("polytype", "area_type", "landuse", "landtype", "landcover", "markslag", "arealtype")
 _FOREST = ("for", "d stan", "forest", "skog", "produktiv skog", "skogsmark", "metsamaa")
@@ -39,10 +41,10 @@ def draft_stands(
     column = stands.column("stand") or stands.column("plot")
     if column and is_key(stands.table, column):
         part.set("id", column)
+    elif keys := _key_columns(stands):
+        part.guess("id", keys[0], "This column has another value for each stand.")
     else:
-        part.offer(
-            "id", column or "stand_id", "No column tells the stands apart; rows are counted."
-        )
+        part.offer("id", column or "stand_id", "No column of ids was found; rows are counted.")
     species = _draft_species(part, stands, delivery)
     for role in ("site_index", "age"):
         if column := stands.column(role):
@@ -56,6 +58,13 @@ def draft_stands(
     if column and 1 < len(distinct_values(stands.table, column)) <= _MOST_GROUPS:
         part.set("group_by", [column], "Results are also summed for each value of these columns.")
     return StandData(stands, species)
+
+
+def _key_columns(stands: Layer) -> list[str]:
+    """Columns that are named like an id, and tell all stands apart."""
+    table = stands.table
+    named = (name for name in table.columns if re.search(_ID_WORDS, fold(name)))
+    return [name for name in named if name not in table.repeated and is_key(table, name)]
 
 
 def _choose_map(part: Part, delivery: Delivery, plots: Layer | None) -> Layer | None:
