@@ -57,13 +57,13 @@ class VolumeKeys(Section):
 
 
 def plot_biomass(
-    table: Table, volume: str, hdom: Floats, keys: VolumeKeys, species: SpeciesTable | None
+    table: Table, volume: str, hdom: Floats, keys: VolumeKeys, species: SpeciesTable
 ) -> Floats:
     """Dry t/ha with roots, from the column `volume`. `species` knows the project's codes."""
     _refuse_other_unit(table, volume, hdom)
     chosen = {"volume": volume} | ({"species": keys.species_column} if keys.species_column else {})
     columns = Columns(table, {**COMMON_NAMES, **COLUMNS}, chosen)
-    if species is not None and (column := columns.find("species")):
+    if column := columns.find("species"):
         columns = replace(columns, table=_with_species_names(table, column, species))
     plots = Attributes(columns, pd.DataFrame(), keys.model_dump(), "measured")
     results = stand_biomass(plots, Method(keys.jrc, keys.boudewyn, keys.volume_kind))
