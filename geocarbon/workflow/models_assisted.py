@@ -12,6 +12,8 @@ from geocarbon.inventory.fitting import FEWEST_PLOTS
 from geocarbon.inventory.sampling import sample_mean, sampling_units
 from geocarbon.workflow.models import labels_of, sample_of
 
+_NEGLIGIBLE = 0.005  # too small to show in two decimals, however exact the plots are
+
 
 def model_assisted(
     models: ModelSet,
@@ -49,7 +51,7 @@ def model_assisted(
         "estimate": mapped + correction,
         "se": se,
         "mapped": mapped,
-        "agrees": bool(abs(correction) <= 2 * se),
+        "agrees": bool(abs(correction) <= max(2 * se, _NEGLIGIBLE)),
         "plots": len(set(sample.plot_id)),
         "plots_only": plots_only,
         "plots_only_se": plots_only_se,

@@ -230,3 +230,9 @@ def test_the_assisted_estimate_weights_strata_by_area(noted):
     assert check["name"] == "c_living_2001" and check["agrees"]
     assert "disagree" not in noted()
     assert model_assisted(models, table.assign(stand=""), 50, 0.5, np.ones(2)) is None
+
+
+def test_a_difference_too_small_to_show_is_no_disagreement(models):
+    table = plot_table()
+    exact = models.predict(columns(table), table["T"].to_numpy())["biomass"]
+    assert model_assisted(models, table.assign(biomass=exact + 0.01 * table["T"]), 0, 0.5)["agrees"]
