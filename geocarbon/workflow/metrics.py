@@ -98,7 +98,7 @@ def grid_metrics(
         scan = scan_survey(
             headers, grid, settings, execution, cache=folder, unreadable=unreadable, extras=extras
         )
-    _warn_if_sparse(scan)
+    _doubt_pulses(scan)
     bands = {name: band for name, band in scan.cells.bands.items() if name not in unwanted}
     cells = scan.cells.with_bands(bands)
     if out is not None:
@@ -173,7 +173,7 @@ def plot_metrics(
             unreadable=unreadable,
             extras=extras,
         )
-    _warn_if_sparse(scan)
+    _doubt_pulses(scan)
     metrics = pd.DataFrame(scan.plots)
     _check_plots(shapes, metrics)
     frame = with_results(shapes.frame, metrics.drop(columns=list(unwanted), errors="ignore"))
@@ -237,8 +237,14 @@ def _open(
     return read_headers(paths, crs=crs, z_unit=z_unit, skip_bad=True)
 
 
-def _warn_if_sparse(scan: SurveyScan) -> None:
-    if 0 < (density := scan.facts["pulse_density"] or 0) < SPARSE_PULSES_M2:
+def _doubt_pulses(scan: SurveyScan) -> None:
+    """A project is checked for these faults before it runs; a bare scan learns of them here."""
+    if unnumbered := scan.facts["without_return_numbers"]:
+        notes.warn(
+            f"{listed(unnumbered)}: return numbers are missing, so the pulse density is "
+            "underestimated. The other metrics are sound."
+        )
+    elif 0 < (density := scan.facts["pulse_density"] or 0) < SPARSE_PULSES_M2:
         notes.warn(
             f"The scan has {density:.2g} pulses per m2, which is too sparse for sound metrics. "
             f"Use a scan with {SPARSE_PULSES_M2:g} or more, or larger cells."

@@ -43,6 +43,7 @@ def survey_facts(
         "scanned_ha": counts.scanned_m2 / 1e4,
         "pulse_density": counts.pulses / counts.scanned_m2 if counts.scanned_m2 else None,
         "thinned_to": recipe.measures.pulse_density,
+        "without_return_numbers": _without_return_numbers(tiles),
         "skipped": {str(path): fault for path, fault in faults.items()},
         "fingerprints": {str(header.path): contents.fingerprint for header, contents in sound},
     }
@@ -64,15 +65,11 @@ def refuse_terrain(sweep: Sweep) -> NoReturn:
     )
 
 
-def _check_return_numbers(sweep: Sweep, recipe: Recipe) -> None:
-    """Refuse to pick first returns where they cannot be told."""
-    counts = [(tile, tile.contents.evidence) for tile in sweep.tiles if tile.contents]
-    broken = [tile for tile, own in counts if own.unnumbered > MANY_UNNUMBERED * own.returns]
-    problem = f"{_each(broken)}: return numbers are missing, so first returns cannot be told."
-    if broken and (recipe.measures.first_only or recipe.measures.pulse_density):
-        raise InputError(f"{problem} Use all returns, and no thinning.")
-    if broken:
-        notes.warn(f"{problem} The pulse density is too low; the other metrics are sound.")
+def _without_return_numbers(tiles: Sequence[Tile]) -> list[str]:
+    counts = [(tile.decoding.header, tile.contents.evidence) for tile in tiles if tile.contents]
+    return [
+        header.path.name for header, own in counts if own.unnumbered > MANY_UNNUMBERED * own.returns
+    ]
 
 
 def tell(
@@ -91,7 +88,12 @@ def tell(
     if facts["skipped"]:
         skipped = listed((Path(path).name for path in facts["skipped"]), 20)
         notes.warn(f"Damaged tiles are left out, and leave a gap: {skipped}.")
-    _check_return_numbers(sweep, recipe)
+    unnumbered = facts["without_return_numbers"]
+    if unnumbered and (recipe.measures.first_only or recipe.measures.pulse_density):
+        raise InputError(
+            f"{listed(unnumbered)}: return numbers are missing, so first returns cannot be told. "
+            "Use all returns, and no thinning."
+        )
     if (recipe.cells and not len(cells)) or counts.without_height == counts.returns > 0:
         raise InputError(f"{names}: {_why_nothing(sweep, counts, recipe)}")
     if mode == "none":
@@ -125,7 +127,7 @@ def _doubt_normalised(sweep: Sweep) -> None:
     raw = [tile for tile in sweep.tiles if tile.contents and tile.contents.evidence.is_elevation]
     if any(tile.contents and tile.contents.evidence.returns > 100 for tile in raw):
         raise InputError(
-            f"{_each(raw)}: z is elevation, while the other tiles hold heights above ground. "
+            f"{listed(tile.decoding.header.path.name for tile in raw)}: z is elevation, while the other tiles hold heights above ground. "
             f'Choose "class" {SET_GROUND}, or give tiles of one kind.'
         )
     if sweep.evidence.rests_on_zero < 0.5:
@@ -180,7 +182,3 @@ def _names(tiles: Sequence[Tile]) -> str:
     if len(paths) == 1:
         return paths[0].name
     return f"{listed(sorted({path.parent.name for path in paths}), 3)} ({len(paths)} tiles)"
-
-
-def _each(tiles: Sequence[Tile]) -> str:
-    return listed((tile.decoding.header.path.name for tile in tiles), 5)
