@@ -22,6 +22,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from carbon.made_up_forest import problem
 
+from geocarbon.carbon.bootstrap.layout import aligned
 from geocarbon.carbon.draws import Sampler
 from geocarbon.carbon.forest import Forest
 from geocarbon.carbon.setup import SoilModel
@@ -40,9 +41,10 @@ def cpu_seconds(work):
 
 
 def yardstick_seconds():
-    values, out = np.random.default_rng(1).uniform(-5, 5, 2048), np.empty(2048)
+    values, out = aligned((2, 1024), np.float64)  # NumPy at its best
+    values[:] = np.random.default_rng(1).uniform(-5, 5, len(values))
     best = min(
-        cpu_seconds(lambda: [np.exp(values, out=out) for _ in range(5000)]) for _ in range(7)
+        cpu_seconds(lambda: [np.exp(values, out=out) for _ in range(5000)]) for _ in range(50)
     )
     return best / 5000 / len(values) * 22
 

@@ -15,33 +15,36 @@ from geocarbon.notes import collecting
 from geocarbon.trees.catalogue import species_set
 from geocarbon.workflow.change import carbon_change
 
-# Species, site index, rotation, and years between the surveys.
+# Species set, species, site index, rotation, and years between the surveys. The shape of the
+# managed spin-up's litter curve was chosen on the Nordic forests; the European ones had no say.
 FORESTS = (
-    ("spruce", 8, 120, 15),
-    ("spruce", 14, 90, 15),
-    ("spruce", 17, 80, 15),
-    ("spruce", 17, 100, 15),
-    ("spruce", 23, 60, 15),
-    ("pine", 11, 110, 15),
-    ("pine", 17, 80, 15),
-    ("birch", 17, 60, 15),
-    ("spruce", 14, 90, 10),
-    ("spruce", 14, 90, 5),
+    ("nordic", "spruce", 8, 120, 15),
+    ("nordic", "spruce", 14, 90, 15),
+    ("nordic", "spruce", 17, 80, 15),
+    ("nordic", "spruce", 17, 100, 15),
+    ("nordic", "spruce", 23, 60, 15),
+    ("nordic", "pine", 11, 110, 15),
+    ("nordic", "pine", 17, 80, 15),
+    ("nordic", "birch", 17, 60, 15),
+    ("nordic", "spruce", 14, 90, 10),
+    ("nordic", "spruce", 14, 90, 5),
+    ("europe", "spruce", 33, 80, 15),
+    ("europe", "fir", 30, 100, 15),
+    ("europe", "beech", 30, 120, 15),
 )
 
 
 def main():
-    species = {one.name: one for one in species_set("nordic")}
     print("Changes in Mg C/ha/yr; the true soil in Mg C/ha")
-    print("stand         species site rotation years   soil    true   paper managed")
-    for history, (name, site_index, rotation, years) in product(
-        (open_grown, self_thinning), FORESTS
-    ):
-        table, first, second = regulated_forest(species[name], site_index, rotation, history, years)
+    print("set    species site rotation years stand           soil    true   paper managed")
+    for forest, history in product(FORESTS, (open_grown, self_thinning)):
+        set_name, name, site_index, rotation, years = forest
+        species = next(one for one in species_set(set_name) if one.name == name)
+        table, first, second = regulated_forest(species, site_index, rotation, history, years)
         with collecting(pass_on=False):
-            result = carbon_change(table, CLIMATE)
+            result = carbon_change(table, CLIMATE, species_set=set_name)
         print(
-            f"{history.__name__:13} {name:7} {site_index:4} {rotation:8} {years:5} "
+            f"{set_name} {name:7} {site_index:4} {rotation:8} {years:5} {history.__name__:13} "
             f"{first.mean():6.0f} {(second - first).mean() / years:+7.3f} "
             f"{result.dc_total.mean():+7.3f} {result.dc_total_managed.mean():+7.3f}"
         )
