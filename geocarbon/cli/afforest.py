@@ -8,7 +8,7 @@ import typer
 from geocarbon.cli import console
 from geocarbon.cli.biomass import Country, Layer, Species
 from geocarbon.cli.default_command import FirstByDefault
-from geocarbon.cli.trees import Columns, Plot, Table, _out, _pairs, _say_written, _show
+from geocarbon.cli.options import Columns, Plot, Table, column_pairs, out_option
 
 app = typer.Typer()
 afforest = typer.Typer(
@@ -38,7 +38,7 @@ _Survival = Annotated[
 @afforest.command()
 def project(
     plantings: Annotated[Path, typer.Argument(help="A table or polygons.")],
-    out: Annotated[Path, _out("The .csv or .gpkg to write.")],
+    out: Annotated[Path, out_option("The .csv or .gpkg to write.")],
     species: Species = None,
     region: _Region = None,
     country: Country = None,
@@ -86,7 +86,7 @@ def project(
         equations=equations,
         survival=survival,
         layer=layer,
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     )
     rows = [
@@ -99,13 +99,13 @@ def project(
     ]
     header = ["age", "rows with a value", "biomass (t)", "carbon (t)", "CO2 (t)"]
     console.show_table("Living trees with their roots", header, rows)
-    _say_written(out, plot)
+    console.say_written(out, plot)
 
 
 @afforest.command()
 def advise(
     stands: Annotated[Path, typer.Argument(help="A table or polygons, with age and trees_per_ha.")],
-    out: Annotated[Path, _out("The .csv or .gpkg to write.")],
+    out: Annotated[Path, out_option("The .csv or .gpkg to write.")],
     species: Species = None,
     region: _Region = None,
     country: Country = None,
@@ -139,11 +139,11 @@ def advise(
         table=table,
         survival=survival,
         layer=layer,
-        columns=_pairs(column),
+        columns=column_pairs(column),
     )
     counts = result["advice"].replace("", "none").value_counts()
     console.show_table("Advice", ["advice", "rows"], [[a, f"{n:,}"] for a, n in counts.items()])
-    _say_written(out)
+    console.say_written(out)
 
 
 @afforest.command("yield-table")
@@ -151,7 +151,7 @@ def from_yield_table(
     yield_table: Annotated[
         Path, typer.Argument(help="Rows of age, dbh, mean_height, trees_per_ha.")
     ],
-    out: Annotated[Path | None, _out("Write the rows (.csv).")] = None,
+    out: Annotated[Path | None, out_option("Write the rows (.csv).")] = None,
     species: Annotated[
         str | None, typer.Option(metavar="NAME", help="Only this, or the table's species.")
     ] = None,
@@ -180,7 +180,7 @@ def from_yield_table(
         table=table,
         ipcc_zone=ipcc_zone,
         equations=equations,
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     )
     names = {"trees_per_ha": "stems/ha", "biomass_t_per_tree": "t/tree", "biomass_t_ha": "t/ha"}
@@ -192,8 +192,8 @@ def from_yield_table(
         "t/tree": ".3f",
         "t/ha": ".1f",
     }
-    _show("Dry biomass with roots", result.rename(columns=names), ["species"], formats)
-    _say_written(out, plot)
+    console.show_frame("Dry biomass with roots", result.rename(columns=names), ["species"], formats)
+    console.say_written(out, plot)
 
 
 @afforest.command()
@@ -202,7 +202,7 @@ def survival(
         Path | None,
         typer.Argument(help="Rows of age and trees_per_ha.", show_default="the paper's"),
     ] = None,
-    out: Annotated[Path | None, _out("Save the models (.csv).")] = None,
+    out: Annotated[Path | None, out_option("Save the models (.csv).")] = None,
     ages: Annotated[
         tuple[float, float], typer.Option(metavar="FROM TO", help="The ages to use.")
     ] = (20, 60),
@@ -212,7 +212,7 @@ def survival(
     """Fit survival models by region and functional type."""
     from geocarbon.workflow.afforest.survival import fit_survival
 
-    models = fit_survival(densities, out, ages=ages, columns=_pairs(column), plot=plot)
+    models = fit_survival(densities, out, ages=ages, columns=column_pairs(column), plot=plot)
     formats = {"b1": ".0f", "b2": ".4f", "r2": ".2f", "survival_40": ".1%"}
-    _show("Stems/ha = b1 exp(-b2 age)", models, ["region", "functional_type"], formats)
-    _say_written(out, plot)
+    console.show_frame("Stems/ha = b1 exp(-b2 age)", models, ["region", "functional_type"], formats)
+    console.say_written(out, plot)

@@ -7,7 +7,7 @@ import typer
 
 from geocarbon.cli import console
 from geocarbon.cli.default_command import FirstByDefault
-from geocarbon.cli.trees import Columns, Plot, _out, _pairs, _say_written, _show
+from geocarbon.cli.options import Columns, Plot, column_pairs, out_option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +36,7 @@ _BOUDEWYN = "libcbm's database, the folder of Canada's tables, or a table of par
 @biomass.command()
 def convert(
     source: Annotated[Path, typer.Argument(help="A table, stand map or raster of volume (m3/ha).")],
-    out: Annotated[Path, _out("The .csv or .gpkg to write; for a raster, the .tif.")],
+    out: Annotated[Path, out_option("The .csv or .gpkg to write; for a raster, the .tif.")],
     jrc: _Jrc = None,
     boudewyn: Annotated[Path | None, typer.Option(metavar="FILE", help=_BOUDEWYN)] = None,
     equation: Annotated[
@@ -100,14 +100,16 @@ def convert(
         stands=stands,
         band=band,
         layer=layer,
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     )
     if "method" in result:
         _show_sources(result)
     else:
-        _show("Means over the pixels", result, ["band"], {"mean": ".2f", "pixels": ",d"})
-    _say_written(out, plot)
+        console.show_frame(
+            "Means over the pixels", result, ["band"], {"mean": ".2f", "pixels": ",d"}
+        )
+    console.say_written(out, plot)
 
 
 def _show_sources(stands: "pd.DataFrame") -> None:
@@ -115,7 +117,7 @@ def _show_sources(stands: "pd.DataFrame") -> None:
     groups = stands.dropna(subset="biomass_t_ha").groupby("source")
     means = groups[list(names)].mean().rename(columns=names).assign(rows=groups.size())
     formats = {"rows": ",d"} | dict.fromkeys(names.values(), ".1f")
-    _show("Means of the rows, with roots", means.reset_index(), ["source"], formats)
+    console.show_frame("Means of the rows, with roots", means.reset_index(), ["source"], formats)
     if "carbon_t" in stands:
         console.say(
             f"The {stands['carbon_t'].count():,} rows with an area and a result hold "
@@ -127,7 +129,7 @@ def _show_sources(stands: "pd.DataFrame") -> None:
 @biomass.command()
 def harmonise(
     source: Annotated[Path, typer.Argument(help="A table or stand map with volume or increment.")],
-    out: Annotated[Path, _out("The .csv or .gpkg to write.")],
+    out: Annotated[Path, out_option("The .csv or .gpkg to write.")],
     country: Country = None,
     species: Species = None,
     volume_factor: _VolumeFactor = None,
@@ -151,15 +153,15 @@ def harmonise(
         volume_factor=volume_factor,
         increment_factor=increment_factor,
         layer=layer,
-        columns=_pairs(column),
+        columns=column_pairs(column),
     )
-    _say_written(out)
+    console.say_written(out)
 
 
 @biomass.command()
 def curves(
     source: Annotated[Path, typer.Argument(help="Harmonised volumes or increments, with ages.")],
-    out: Annotated[Path, _out("The .csv to write.")],
+    out: Annotated[Path, out_option("The .csv to write.")],
     jrc: _Jrc = None,
     layer: Layer = None,
     column: Columns = None,
@@ -171,15 +173,15 @@ def curves(
     """
     from geocarbon.workflow.biomass.curves import volume_curves
 
-    volume_curves(source, out, jrc=jrc, layer=layer, columns=_pairs(column), plot=plot)
-    _say_written(out, plot)
+    volume_curves(source, out, jrc=jrc, layer=layer, columns=column_pairs(column), plot=plot)
+    console.say_written(out, plot)
 
 
 @biomass.command()
 def select(
     boudewyn: Annotated[Path, typer.Argument(help=_BOUDEWYN)],
     species: Annotated[str, typer.Option(metavar="NAME", help="The leading species.")],
-    out: Annotated[Path | None, _out("Write the shortlist (.csv).")] = None,
+    out: Annotated[Path | None, out_option("Write the shortlist (.csv).")] = None,
     volumes: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The volumes to judge at.", show_default="50 to 500"),
@@ -209,16 +211,18 @@ def select(
     )
     shown = ranked[(ranked.index < 10) | ranked["chosen"]]
     formats = {"rmse_t_ha": ".2f", "stem_share": ".2f", "kinship": ""}
-    _show("The least RMSE, and the chosen one", shown, ["equation_id", "taxon"], formats)
+    console.show_frame(
+        "The least RMSE, and the chosen one", shown, ["equation_id", "taxon"], formats
+    )
     chosen = ranked[ranked["chosen"]].iloc[0]
     console.say(f"Chosen: {chosen['taxon']}. Use it with --equation {chosen['equation_id']}")
-    _say_written(out, plot)
+    console.say_written(out, plot)
 
 
 @biomass.command()
 def library(
     jrc: Annotated[Path, typer.Argument(help="Your copy, from doi.org/10.5281/zenodo.11387301.")],
-    out: Annotated[Path | None, _out("Write the records (.csv).")] = None,
+    out: Annotated[Path | None, out_option("Write the records (.csv).")] = None,
     country: Annotated[str | None, typer.Option(metavar="CODE", help="Only this country.")] = None,
     forest_type: _ForestType = None,
     species: Annotated[
@@ -270,5 +274,5 @@ def library(
     ]
     keys = ["country", "forest_type", *details]
     formats = {"age_class": ".0f", "m3/ha": ".1f", "dry t/ha": ".1f", "BCEF": ".2f"}
-    _show(f"Above ground, {totals} totals", shown, keys, formats)
-    _say_written(out, plot)
+    console.show_frame(f"Above ground, {totals} totals", shown, keys, formats)
+    console.say_written(out, plot)

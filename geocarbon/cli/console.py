@@ -1,13 +1,20 @@
 """What the terminal shows: notes and progress on standard error, tables on standard output."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 
 from geocarbon.notes import Note
 from geocarbon.progress import Advance
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROWS = 60
 
 # Users' names may hold brackets and colons, which must not be read as markup.
 stdout = Console(markup=False, highlight=False, emoji=False)
@@ -40,6 +47,29 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]])
         table.add_row(*row)
     say(title)
     stdout.print(table)
+
+
+def show_frame(
+    title: str, frame: "pd.DataFrame", keys: list[str], formats: Mapping[str, str]
+) -> None:
+    """Print the columns that the frame has, with the `keys` joined as each row's name."""
+    keys = [key for key in keys if key in frame and frame[key].ne("").any()]
+    formats = {name: style for name, style in formats.items() if name in frame}
+    rows = [
+        [
+            ", ".join(filter(None, (row[key] for key in keys))),
+            *(format(row[n], style) if row[n] == row[n] else "" for n, style in formats.items()),
+        ]
+        for row in frame.head(_MOST_ROWS).to_dict("records")
+    ]
+    show_table(title, [", ".join(keys).replace("_", " "), *formats], rows)
+    if len(frame) > _MOST_ROWS:
+        say(f"and {len(frame) - _MOST_ROWS} more rows")
+
+
+def say_written(*paths: Path | None) -> None:
+    if written := [str(path) for path in paths if path is not None]:
+        say(f"Wrote {', '.join(written)}")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,3 +13,22 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
 ]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="OURS=YOURS", help="Use your column for ours; repeatable."),
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a plot (.png, .svg, .pdf).")]
+Table = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Only the rows with this in the column `table`.")
+]
+
+
+def out_option(what: str) -> typer.models.OptionInfo:
+    return typer.Option("--out", "-o", metavar="FILE", help=what)
+
+
+def column_pairs(texts: list[str] | None) -> dict[str, str]:
+    if bad := [text for text in texts or () if "=" not in text]:
+        raise typer.BadParameter(f"{bad[0]!r} is not like dbh=Diameter.", param_hint="--column")
+    pairs = (text.split("=", 1) for text in texts or ())
+    return {ours.strip().lower(): yours for ours, yours in pairs}

@@ -1,12 +1,12 @@
 """`geocarbon allometry`, `geocarbon yield` and `geocarbon species`."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from geocarbon.cli import console
+from geocarbon.cli.options import Columns, Plot, Table, column_pairs, out_option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,27 +19,18 @@ yields = typer.Typer(
 app.add_typer(allometry, name="allometry")
 app.add_typer(yields, name="yield")
 
-_MOST_ROWS = 60
 
-Columns = Annotated[
-    list[str] | None,
-    typer.Option("--column", metavar="OURS=YOURS", help="Use your column for ours; repeatable."),
-]
 Carbon = Annotated[
     list[str] | None,
     typer.Option(
         metavar="[COMPONENT=]SHARE", help="Carbon fraction of a component, or of all; repeatable."
     ),
 ]
-Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a plot (.png, .svg, .pdf).")]
 Species = Annotated[
     str | None, typer.Option(metavar="NAME", help="Only this species, or the table's species.")
 ]
 SiteClass = Annotated[
     str | None, typer.Option("--class", metavar="CLASS", help="Only this site class.")
-]
-Table = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Only the rows with this in the column `table`.")
 ]
 Shape = Annotated[
     float | None,
@@ -47,14 +38,10 @@ Shape = Annotated[
 ]
 
 
-def _out(what: str) -> typer.models.OptionInfo:
-    return typer.Option("--out", "-o", metavar="FILE", help=what)
-
-
 @allometry.command("fit")
 def fit_allometry(
     felled: Annotated[Path, typer.Argument(help="A table of felled trees.")],
-    out: Annotated[Path | None, _out("Save the equations (.json).")] = None,
+    out: Annotated[Path | None, out_option("Save the equations (.json).")] = None,
     component: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="A column of dry kg; repeatable.")
     ] = None,
@@ -82,7 +69,7 @@ def fit_allometry(
         predictors=predictors,
         species=species,
         carbon_fractions=_fractions(carbon),
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     )
     fitted.loc[fitted["chosen"], "predictors"] += " *"
@@ -90,9 +77,9 @@ def fit_allometry(
     formats = dict.fromkeys(("b0", "b1", "b2", "adj_r2"), ".3f") | {"aic": ".1f", "CF": ".4f"}
     for name, rows in fitted.groupby("component", sort=False):
         title = f"{name}, {rows['trees'].iloc[0]} trees"
-        _show(title, rows.sort_values("aic"), ["predictors"], formats)
+        console.show_frame(title, rows.sort_values("aic"), ["predictors"], formats)
     console.say("Dry kg = CF exp(b0 + b1 ln x1 + b2 ln x2). * marks the chosen equation.")
-    _say_written(out, plot)
+    console.say_written(out, plot)
 
 
 @allometry.command("apply")
@@ -101,7 +88,7 @@ def apply_allometry(
     equations: Annotated[
         str, typer.Option(metavar="black-pine|FILE", help="The published set, or a fitted one.")
     ],
-    out: Annotated[Path | None, _out("Write each tree's masses (.csv, .gpkg).")] = None,
+    out: Annotated[Path | None, out_option("Write each tree's masses (.csv, .gpkg).")] = None,
     summary: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Write the sums by class and component (.csv)."),
@@ -129,11 +116,11 @@ def apply_allometry(
         area_ha=area,
         age=age,
         carbon_fractions=_fractions(carbon),
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     ).stand
     _show_stand(stand)
-    _say_written(out, summary, plot)
+    console.say_written(out, summary, plot)
 
 
 def _show_stand(stand: "pd.DataFrame") -> None:
@@ -146,10 +133,14 @@ def _show_stand(stand: "pd.DataFrame") -> None:
     stand = stand.rename(columns=names | {"bcef_t_m3": "BCEF", "ccef_t_m3": "CCEF"})
     formats = {"biomass": ".2f", "carbon": ".2f", "share": ".1%", "BCEF": ".4f", "CCEF": ".4f"}
     whole = stand["social_class"] == "all"
-    _show(f"All {stand['trees'].iloc[0]} trees ({unit})", stand[whole], ["component"], formats)
+    console.show_frame(
+        f"All {stand['trees'].iloc[0]} trees ({unit})", stand[whole], ["component"], formats
+    )
     if not whole.all():
         totals = stand[~whole & (stand["component"] == "total")]
-        _show(f"By social class ({unit})", totals, ["social_class"], {"trees": "d"} | formats)
+        console.show_frame(
+            f"By social class ({unit})", totals, ["social_class"], {"trees": "d"} | formats
+        )
     for kind in ("mean", "current"):
         if (column := f"{kind}_biomass_{suffix}_yr") in stand:
             wood = stand.dropna(subset=column).iloc[0]
@@ -162,7 +153,9 @@ def _show_stand(stand: "pd.DataFrame") -> None:
 @yields.command("fit")
 def fit_yield(
     yield_table: Annotated[Path, typer.Argument(help="A table with a row for each age and class.")],
-    out: Annotated[Path | None, _out("Save the curves (.json) or their table (.csv).")] = None,
+    out: Annotated[
+        Path | None, out_option("Save the curves (.json) or their table (.csv).")
+    ] = None,
     species: Species = None,
     site_class: SiteClass = None,
     table: Table = None,
@@ -189,7 +182,7 @@ def fit_yield(
         table=table,
         shape=shape,
         site_index_age=site_index_age,
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     )
     for form, title, names in (
@@ -198,14 +191,16 @@ def fit_yield(
     ):
         if (rows := curves["form"] == form).any():
             formats = dict.fromkeys(names, ".4g") | {"rmse": ".2f"}
-            _show(title, curves[rows], ["table", "species", "site_class", "variable"], formats)
-    _say_written(out, plot)
+            console.show_frame(
+                title, curves[rows], ["table", "species", "site_class", "variable"], formats
+            )
+    console.say_written(out, plot)
 
 
 @yields.command("fixation")
 def fixation(
     source: Annotated[Path, typer.Argument(help="A yield table, or curves saved as .json.")],
-    out: Annotated[Path | None, _out("Write a row for each year (.csv).")] = None,
+    out: Annotated[Path | None, out_option("Write a row for each year (.csv).")] = None,
     species: Species = None,
     site_class: SiteClass = None,
     table: Table = None,
@@ -239,7 +234,7 @@ def fixation(
         shape=shape,
         density=density,
         carbon_fraction=carbon,
-        columns=_pairs(column),
+        columns=column_pairs(column),
         plot=plot,
     )
     keys = [key for key in ("table", "species", "site_class") if key in years]
@@ -251,8 +246,8 @@ def fixation(
         "t C/yr": ".4f",
     }
     last = years.groupby(keys, sort=False).tail(1).rename(columns={"fixation_t_yr": "t C/yr"})
-    _show("The mean tree in the rotation's last year", last, keys, formats)
-    _say_written(out, plot)
+    console.show_frame("The mean tree in the rotation's last year", last, keys, formats)
+    console.say_written(out, plot)
 
 
 @app.command("species")
@@ -262,7 +257,7 @@ def species(
         Path | None,
         typer.Option("--file", metavar="FILE", help="Add the species of your own file."),
     ] = None,
-    out: Annotated[Path | None, _out("Write the list (.csv).")] = None,
+    out: Annotated[Path | None, out_option("Write the list (.csv).")] = None,
 ) -> None:
     """List the species of a set, with the source of each of their models."""
     from geocarbon.workflow.species import list_species
@@ -276,14 +271,7 @@ def species(
             console.say(f"  {row.model:10} {row.source} (confidence: {row.confidence}{proxy})")
             if row.details:
                 console.say(f"  {'':10} {row.details}")
-    _say_written(out)
-
-
-def _pairs(texts: list[str] | None) -> dict[str, str]:
-    if bad := [text for text in texts or () if "=" not in text]:
-        raise typer.BadParameter(f"{bad[0]!r} is not like dbh=Diameter.", param_hint="--column")
-    pairs = (text.split("=", 1) for text in texts or ())
-    return {ours.strip().lower(): yours for ours, yours in pairs}
+    console.say_written(out)
 
 
 def _fractions(texts: list[str] | None) -> dict[str, float]:
@@ -292,24 +280,3 @@ def _fractions(texts: list[str] | None) -> dict[str, float]:
         return {name.strip() or "*": float(share.replace(",", ".")) for name, _, share in parts}
     except ValueError as error:
         raise typer.BadParameter("Write 0.51, or foliage=0.52.", param_hint="--carbon") from error
-
-
-def _show(title: str, frame: "pd.DataFrame", keys: list[str], formats: Mapping[str, str]) -> None:
-    """Print the columns that the frame has, with the `keys` joined as each row's name."""
-    keys = [key for key in keys if key in frame and frame[key].ne("").any()]
-    formats = {name: style for name, style in formats.items() if name in frame}
-    rows = [
-        [
-            ", ".join(filter(None, (row[key] for key in keys))),
-            *(format(row[n], style) if row[n] == row[n] else "" for n, style in formats.items()),
-        ]
-        for row in frame.head(_MOST_ROWS).to_dict("records")
-    ]
-    console.show_table(title, [", ".join(keys).replace("_", " "), *formats], rows)
-    if len(frame) > _MOST_ROWS:
-        console.say(f"and {len(frame) - _MOST_ROWS} more rows")
-
-
-def _say_written(*paths: Path | None) -> None:
-    if written := [str(path) for path in paths if path is not None]:
-        console.say(f"Wrote {', '.join(written)}")

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from geocarbon.grid import Array, Floats
-from geocarbon.outputs.tree_charts import _colours, _finish_by_age, _panels, _plain
+from geocarbon.outputs.charting import as_label, finish_by_age, panel_figure, series_colours
 from geocarbon.trees.volume.boudewyn import merchantable_wood
 from geocarbon.trees.volume.selection import WITHOUT_TOP_AND_STUMP
 
@@ -24,11 +24,15 @@ def by_age_chart(
     A series without ages is an uneven-aged stand, and is drawn as a level line. Lines are dotted
     where a column `extrapolated` says so.
     """
-    figure, panels = _panels(len(labels), title)
+    figure, panels = panel_figure(len(labels), title)
     series = lines.groupby("series", sort=False)
-    for (name, rows), colour in zip(series, _colours(len(series)), strict=True):
+    for (name, rows), colour in zip(series, series_colours(len(series)), strict=True):
         for axes, column in zip(panels, labels, strict=True):
-            style: dict[str, Any] = {"color": colour, "linewidth": 1.2, "label": _plain(str(name))}
+            style: dict[str, Any] = {
+                "color": colour,
+                "linewidth": 1.2,
+                "label": as_label(str(name)),
+            }
             if rows["age"].isna().all():
                 style["label"] += ", uneven-aged"
                 axes.axhline(rows[column].mean(), linestyle="--", **style)
@@ -45,19 +49,19 @@ def by_age_chart(
             if points is not None and column in points:
                 own = points[points["series"] == name]
                 axes.plot(own["age"], own[column], "o", color=colour, markersize=3)
-    _finish_by_age(figure, panels, list(labels.values()))
+    finish_by_age(figure, panels, list(labels.values()))
     return figure
 
 
 def biomass_chart(stands: pd.DataFrame) -> Figure:
     """Each stand's biomass above ground and its BCEF, against its volume."""
-    figure, panels = _panels(2, "Volume to biomass")
+    figure, panels = panel_figure(2, "Volume to biomass")
     stands = stands.dropna(subset="agb_t_ha")
     groups = stands.groupby(_commonest(stands["source"], stands["source"].value_counts()))
     labels = {"agb_t_ha": "above ground (dry t/ha)", "bcef_t_m3": "BCEF (t/m3)"}
     for axes, (column, label) in zip(panels, labels.items(), strict=True):
-        for (source, rows), colour in zip(groups, _colours(len(groups)), strict=True):
-            name = _plain(str(source)[:_LONGEST_LABEL])
+        for (source, rows), colour in zip(groups, series_colours(len(groups)), strict=True):
+            name = as_label(str(source)[:_LONGEST_LABEL])
             axes.plot(
                 rows["volume_used_m3_ha"],
                 rows[column],
@@ -81,8 +85,8 @@ def biomass_chart(stands: pd.DataFrame) -> Figure:
 def selection_chart(ranked: pd.DataFrame, volume: Floats, density: float) -> Figure:
     """The shortlist's misses along the volumes, and its RMSE against its share of stem wood."""
     chosen = ranked[ranked["chosen"]].iloc[0]
-    title = _plain(f"Chosen (green): equation {chosen['equation_id']}, {chosen['taxon']}")
-    figure, (misses, shares) = _panels(2, title)
+    title = as_label(f"Chosen (green): equation {chosen['equation_id']}, {chosen['taxon']}")
+    figure, (misses, shares) = panel_figure(2, title)
     along = np.linspace(volume.min(), volume.max(), 50)
     equations = {name: ranked[name].to_numpy() for name in "ab"}
     miss = (
@@ -109,7 +113,7 @@ def selection_chart(ranked: pd.DataFrame, volume: Floats, density: float) -> Fig
 
 def plantings_chart(co2_t: pd.DataFrame, species: Array) -> Figure:
     """CO2 by species, with a bar for each age. `co2_t` has a row for each planting."""
-    figure, (axes,) = _panels(1, "CO2 in living trees")
+    figure, (axes,) = panel_figure(1, "CO2 in living trees")
     names = pd.Series(species, co2_t.index).replace("", "not named")
     names = _commonest(names, co2_t.max(axis=1).groupby(names).sum().sort_values(ascending=False))
     # A sum over only the plantings that have the age would mislead.
@@ -127,7 +131,7 @@ def plantings_chart(co2_t: pd.DataFrame, species: Array) -> Figure:
             for value in sums[age]
         ]
         axes.bar_label(bars, texts, padding=3, fontsize=8)
-    axes.set_yticks(rows, [_plain(name[:40]) for name in sums.index])
+    axes.set_yticks(rows, [as_label(name[:40]) for name in sums.index])
     axes.set(xlabel="t CO2")
     axes.margins(x=0.1)
     figure.set_size_inches(8, 1.8 + 0.55 * len(sums))

@@ -1,25 +1,18 @@
 """Pictures of fitted equations, allocation, growth curves and carbon fixation."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from geocarbon import notes
-from geocarbon.errors import OutputError
 from geocarbon.grid import Floats
-from geocarbon.io.files import PathLike, whole_file
+from geocarbon.outputs.charting import as_label, finish_by_age, panel_figure, series_colours
 from geocarbon.trees.allocation import TOTAL
 from geocarbon.trees.equations import EquationSet
 from geocarbon.trees.stored import ClassCurves
 
-_FORMATS = (".png", ".svg", ".pdf")
-_MOST_IN_LEGEND = 30
 _GREEN, _GREY = "#2a7f62", "#888888"
 _COMPONENT_COLOURS = {
     **dict.fromkeys(("stem_wood", "wood", "stem"), "#d9b77e"),
@@ -34,23 +27,12 @@ _COMPONENT_COLOURS = {
 }
 
 
-def check_chart_path(path: PathLike | None) -> None:
-    """Stop before the work starts if no picture can be saved under this name."""
-    if path is not None and Path(path).suffix.lower() not in _FORMATS:
-        raise OutputError(f"{path}: plots are saved as .png, .svg or .pdf. End the name with one.")
-
-
-def save_chart(figure: Figure, path: PathLike) -> None:
-    with whole_file(path) as scratch:
-        figure.savefig(scratch, dpi=130)
-
-
 def equations_chart(
     equations: EquationSet, masses_kg: Mapping[str, Floats], measured: Mapping[str, Floats]
 ) -> Figure:
     """Weighed against fitted masses, for each component's chosen equation."""
     chosen = [equation for equation in equations.equations if equation.chosen]
-    figure, panels = _panels(len(chosen), "Felled trees and the chosen equations")
+    figure, panels = panel_figure(len(chosen), "Felled trees and the chosen equations")
     for axes, equation in zip(panels, chosen, strict=True):
         fitted, weighed = equation.predict(measured), masses_kg[equation.component]
         rows = (weighed > 0) & np.isfinite(fitted)
@@ -60,7 +42,7 @@ def equations_chart(
         axes.plot(fitted[rows], weighed[rows], "o", color=_GREEN, markersize=4)
         axes.set(xlim=limits, ylim=limits, xlabel="fitted (kg)", ylabel="weighed (kg)")
         title = f"{equation.component.replace('_', ' ')} from {equation.label}"
-        axes.set_title(f"{_plain(title)}\nadjusted R² {equation.adj_r2:.3f}", fontsize=10)
+        axes.set_title(f"{as_label(title)}\nadjusted R² {equation.adj_r2:.3f}", fontsize=10)
         for axis in (axes.xaxis, axes.yaxis):
             steps = (1, 2, 5) if limits[1] < 300 * limits[0] else (1,)
             axis.set_major_locator(LogLocator(subs=steps))
@@ -71,12 +53,12 @@ def equations_chart(
 
 def allocation_chart(stand: pd.DataFrame) -> Figure:
     """Biomass by social class and component, in tonnes and as shares."""
-    figure, (stocks, shares) = _panels(2, "Biomass by component")
+    figure, (stocks, shares) = panel_figure(2, "Biomass by component")
     mass = next(column for column in stand.columns if column.startswith("biomass_t"))
     parts = stand[stand["component"] != TOTAL]
-    classes = [_plain(name) for name in parts["social_class"].unique()]
+    classes = [as_label(name) for name in parts["social_class"].unique()]
     components = parts["component"].unique()
-    spare = _colours(len(components))
+    spare = series_colours(len(components))
     colours = [_COMPONENT_COLOURS.get(*pair) for pair in zip(components, spare, strict=True)]
     for axes, column, scale in ((stocks, mass, 1), (shares, "share_of_class", 100)):
         bottom = np.zeros(len(classes))
@@ -84,7 +66,7 @@ def allocation_chart(stand: pd.DataFrame) -> Figure:
             parts.groupby("component", sort=False), colours, strict=True
         ):
             values = rows[column].to_numpy() * scale
-            axes.bar(classes, values, 0.7, bottom, color=colour, label=_plain(str(component)))
+            axes.bar(classes, values, 0.7, bottom, color=colour, label=as_label(str(component)))
             bottom = bottom + values
         axes.set(xlabel="social class", xlim=(-1, len(classes)))
     stocks.set_ylabel("dry t/ha" if mass.endswith("ha") else "dry t")
@@ -101,16 +83,18 @@ def curves_chart(
 ) -> Figure:
     """Each class's rows (`points`: ages, and values by variable) and the curves through them."""
     variables = [name for name in labels if any(name in values for _, values in points)]
-    figure, panels = _panels(len(variables), "Yield table (points) and fitted curves")
-    for one, (age, values), colour in zip(classes, points, _colours(len(classes)), strict=True):
+    figure, panels = panel_figure(len(variables), "Yield table (points) and fitted curves")
+    for one, (age, values), colour in zip(
+        classes, points, series_colours(len(classes)), strict=True
+    ):
         ages = np.linspace(0, age.max(), 200)[1:]
-        panels[0].plot([], [], color=colour, label=_plain(one.label))
+        panels[0].plot([], [], color=colour, label=as_label(one.label))
         for axes, name in zip(panels, variables, strict=True):
             if name in values:
                 axes.plot(age, values[name], "o", color=colour, markersize=2.5)
             if name in one.curves:
                 axes.plot(ages, one.curves[name](ages), color=colour, linewidth=1)
-    _finish_by_age(figure, panels, [labels[name] for name in variables])
+    finish_by_age(figure, panels, [labels[name] for name in variables])
     return figure
 
 
@@ -121,51 +105,17 @@ def fixation_chart(years: pd.DataFrame) -> Figure:
         "fixation_t_yr": "fixed by the mean tree (t C/yr)",
         "fixation_per_t_biomass": "fixed per t of final biomass (t C/yr)",
     }
-    figure, panels = _panels(
+    figure, panels = panel_figure(
         3, "Carbon fixation (dotted: outside the table or the equation's range)"
     )
     series = years.groupby(["table", "species", "site_class"], sort=False)
     for ((table, species, site_class), rows), colour in zip(
-        series, _colours(len(series)), strict=True
+        series, series_colours(len(series)), strict=True
     ):
         doubted = rows["too_small"] | rows["before_table"] | rows["after_table"]
-        name = _plain(ClassCurves(table, species, site_class, {}).label)
+        name = as_label(ClassCurves(table, species, site_class, {}).label)
         for axes, column in zip(panels, labels, strict=True):
             axes.plot(rows["age"], rows[column], ":", color=colour, linewidth=1)
             axes.plot(rows["age"], rows[column].mask(doubted), color=colour, label=name)
-    _finish_by_age(figure, panels, list(labels.values()))
+    finish_by_age(figure, panels, list(labels.values()))
     return figure
-
-
-def _panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
-    across = 2 if count == 4 else min(count, 3)
-    down = -(-count // across)
-    figure = Figure(figsize=(3.7 * across + 1, 3.3 * down + 0.5), layout="constrained")
-    figure.suptitle(title)
-    panels = [figure.add_subplot(down, across, position + 1) for position in range(count)]
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _finish_by_age(figure: Figure, panels: Sequence[Axes], labels: Sequence[str]) -> None:
-    for axes, label in zip(panels, labels, strict=True):
-        axes.set(xlabel="age (years)", ylabel=label, xlim=(0, None), ylim=(0, None))
-    lines, names = panels[0].get_legend_handles_labels()
-    if len(names) > _MOST_IN_LEGEND:
-        notes.warn(f"The plot has {len(names)} series, too many for a legend. Pick a --species.")
-        return
-    across = max(1, int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, names)))))
-    figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(names) // across))
-    figure.legend(lines, names, loc="outside lower center", ncols=across, frameon=False, fontsize=9)
-
-
-def _colours(count: int) -> list[tuple[float, float, float, float]]:
-    if count <= 10:
-        return [colormaps["tab10"](position) for position in range(count)]
-    return [colormaps["turbo"](share) for share in np.linspace(0.03, 0.97, count)]
-
-
-def _plain(text: str) -> str:
-    """A user's text as Matplotlib will show it unchanged."""
-    return text.replace("$", r"\$").lstrip("_")

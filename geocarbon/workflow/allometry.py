@@ -12,7 +12,7 @@ from geocarbon.errors import InputError, OutputError, listed
 from geocarbon.grid import Floats
 from geocarbon.io.files import PathLike, read_json, refuse_overwriting, write_json
 from geocarbon.io.tables import Table, read_table
-from geocarbon.outputs import tree_charts
+from geocarbon.outputs import charting, tree_charts
 from geocarbon.trees.components import PARTS
 from geocarbon.trees.curves import FitError
 from geocarbon.trees.equations import EquationSet, black_pine, checked_fractions, summable
@@ -64,7 +64,7 @@ def fit_allometry(
     """
     if out is not None and Path(out).suffix.lower() != ".json":
         raise OutputError(f"{out}: equations are saved as JSON. End the name with .json.")
-    tree_charts.check_chart_path(plot)
+    charting.check_chart_path(plot)
     refuse_overwriting(out, [felled])
     table = read_table(felled, "table of felled trees", expect=[*TREE_COLUMNS, *PARTS])
     found = tree_columns(table, columns, [*_USUAL_COMPONENTS, *(components or ())])
@@ -82,7 +82,7 @@ def fit_allometry(
     )
     _warn_of_weak_fits(fitted, table.name)
     if plot is not None:
-        tree_charts.save_chart(tree_charts.equations_chart(fitted, masses, measured), plot)
+        charting.save_chart(tree_charts.equations_chart(fitted, masses, measured), plot)
     if out is not None:
         write_json(equations_to_dict(fitted), out)
     return _equation_table(fitted)

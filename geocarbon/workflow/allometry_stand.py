@@ -14,7 +14,7 @@ from geocarbon.grid import Array, Floats
 from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.tables import with_results, write_table
 from geocarbon.io.vectors import check_vector_output, read_table_or_vector, write_vector
-from geocarbon.outputs import tree_charts
+from geocarbon.outputs import charting, tree_charts
 from geocarbon.trees.allocation import ALL_TREES, WeighedTrees, current_accumulation, stand_table
 from geocarbon.trees.components import PARTS
 from geocarbon.trees.equations import EquationSet, checked_fractions, summable
@@ -84,7 +84,7 @@ def tree_biomass(
     results["outside_range"] = _outside_range(equation_set, used, table.name)
     result = TreeBiomass(with_results(frame, results), stand_table(weighed))
     if plot is not None:
-        tree_charts.save_chart(tree_charts.allocation_chart(result.stand), plot)
+        charting.save_chart(tree_charts.allocation_chart(result.stand), plot)
     if out is not None:
         write_vector(result.trees, out, layer="trees")
     if summary is not None:
@@ -95,7 +95,7 @@ def tree_biomass(
 def _check_outputs(
     out: PathLike | None, summary: PathLike | None, plot: PathLike | None, inputs: list[object]
 ) -> None:
-    tree_charts.check_chart_path(plot)
+    charting.check_chart_path(plot)
     if out is not None:
         check_vector_output(out)
     if summary is not None and Path(summary).suffix.lower() != ".csv":

@@ -17,7 +17,7 @@ from geocarbon.io.crs import is_metric
 from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.tables import Table
 from geocarbon.io.vectors import check_vector_output, read_table_or_vector, usable_polygons
-from geocarbon.outputs.tree_charts import check_chart_path
+from geocarbon.outputs.charting import check_chart_path
 from geocarbon.trees.names import Taxon, find_taxon, fold, known_names, taxa
 from geocarbon.trees.sources import published
 from geocarbon.trees.volume.countries import country_codes

@@ -12,7 +12,7 @@ from geocarbon import notes
 from geocarbon.errors import InputError, OutputError, listed
 from geocarbon.io.files import PathLike, read_json, refuse_overwriting, write_json
 from geocarbon.io.tables import write_table
-from geocarbon.outputs import tree_charts
+from geocarbon.outputs import charting, tree_charts
 from geocarbon.trees.curves import Curve, FitError, fit_chapman_richards, fit_increment
 from geocarbon.trees.names import find_taxon
 from geocarbon.trees.site_curves import SiteFit, fit_site_curves, site_height
@@ -64,7 +64,7 @@ def fit_yield_curves(
         raise InputError(
             f"A site index at age {site_index_age:g} is not usable. Give 5 to 300 years."
         )
-    tree_charts.check_chart_path(plot)
+    charting.check_chart_path(plot)
     refuse_overwriting(out, [yield_table])
     series, name = read_yield_table(yield_table, columns)
     series = with_species(picked(series, name, table, species, site_class), species)
@@ -73,7 +73,7 @@ def fit_yield_curves(
     if plot is not None:
         panels = {name: f"{name.replace('_', ' ')} ({v.unit})" for name, v in VARIABLES.items()}
         points = [(one.age, one.values) for one in series]
-        tree_charts.save_chart(tree_charts.curves_chart(classes, points, panels), plot)
+        charting.save_chart(tree_charts.curves_chart(classes, points, panels), plot)
     if out is not None and Path(out).suffix.lower() == ".csv":
         write_table(result, out)
     elif out is not None:

@@ -11,7 +11,7 @@ from geocarbon import notes
 from geocarbon.errors import InputError, OutputError, listed, suggestion
 from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.tables import write_table
-from geocarbon.outputs import tree_charts
+from geocarbon.outputs import charting, tree_charts
 from geocarbon.trees.curves import Curve
 from geocarbon.trees.equations import checked_fractions
 from geocarbon.trees.fixation import mixed, volume_weights, yearly_fixation
@@ -69,7 +69,7 @@ def carbon_fixation(
         raise OutputError(f"{out}: the years are written as CSV. End the name with .csv.")
     if rotation is not None and rotation not in range(1, OLDEST_AGE + 1):
         raise InputError(f"A rotation of {rotation} years is not usable. Give 1 to {OLDEST_AGE}.")
-    tree_charts.check_chart_path(plot)
+    charting.check_chart_path(plot)
     refuse_overwriting(out, [source])
     classes, name = _curves(source, table, species, site_class, shape, columns)
     trees = _with_own_wood(_mean_trees(classes, name), density, carbon_fraction)
@@ -84,7 +84,7 @@ def carbon_fixation(
     tables = [_labelled(rows, tree) for rows, tree in zip(years, trees, strict=True)]
     result = pd.concat([*tables, _mix(trees, years)] if mix else tables, ignore_index=True)
     if plot is not None:
-        tree_charts.save_chart(tree_charts.fixation_chart(result), plot)
+        charting.save_chart(tree_charts.fixation_chart(result), plot)
     if not result["table"].ne("").any():
         result = result.drop(columns="table")
     if out is not None:

@@ -14,8 +14,8 @@ from geocarbon.grid import Array, Bools, Floats
 from geocarbon.io.files import PathLike
 from geocarbon.io.tables import with_results
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import plantings_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.volume.ipcc import CARBON_FRACTION
 from geocarbon.workflow.afforest.references import (
     COLUMNS,

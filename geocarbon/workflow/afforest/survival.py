@@ -16,8 +16,8 @@ from geocarbon.afforestation.survival import (
 from geocarbon.errors import InputError, listed
 from geocarbon.io.files import PathLike
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import by_age_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.curves import FitError
 from geocarbon.trees.names import fold
 from geocarbon.workflow.afforest.yield_table import MOST_STEMS_HA, STEMS_NAMES

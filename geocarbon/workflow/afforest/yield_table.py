@@ -12,8 +12,8 @@ from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.grid import Floats
 from geocarbon.io.files import PathLike
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import by_age_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.names import Taxon
 from geocarbon.trees.volume.ipcc import ZONES
 from geocarbon.workflow.allometry_trees import check_proportions

@@ -12,8 +12,8 @@ from geocarbon.errors import InputError, listed
 from geocarbon.io.files import PathLike
 from geocarbon.io.tables import with_results
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import biomass_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.volume.ipcc import CARBON_FRACTION
 from geocarbon.workflow.attributes import Attributes, check_outputs
 from geocarbon.workflow.biomass.jrc_files import downloaded_files

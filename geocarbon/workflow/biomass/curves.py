@@ -10,8 +10,8 @@ from geocarbon.errors import InputError, listed
 from geocarbon.grid import Floats
 from geocarbon.io.files import PathLike
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import by_age_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.curves import FitError, fit_chapman_richards, fit_increment
 from geocarbon.trees.volume.library import CLASSES, age_class, closest_curve, middle_age
 from geocarbon.workflow.attributes import Attributes, check_outputs

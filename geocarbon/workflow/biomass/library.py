@@ -7,8 +7,8 @@ from geocarbon import notes
 from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.io.files import PathLike
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import by_age_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.names import fold
 from geocarbon.trees.volume.boudewyn import PARAMETERS
 from geocarbon.trees.volume.conversion import COMPONENTS, Conversion

@@ -8,8 +8,8 @@ from geocarbon.errors import InputError
 from geocarbon.grid import Floats
 from geocarbon.io.files import PathLike
 from geocarbon.io.vectors import write_vector
+from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import selection_chart
-from geocarbon.outputs.tree_charts import save_chart
 from geocarbon.trees.names import Taxon
 from geocarbon.trees.volume.boudewyn import PARAMETERS
 from geocarbon.trees.volume.selection import SHORTLIST, STEM_SHARE, rank_equations

@@ -1,0 +1,61 @@
+"""What the pictures of single commands share: panels, colours, legends and saving."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from geocarbon import notes
+from geocarbon.errors import OutputError
+from geocarbon.io.files import PathLike, whole_file
+
+_FORMATS = (".png", ".svg", ".pdf")
+_MOST_IN_LEGEND = 30
+
+
+def check_chart_path(path: PathLike | None) -> None:
+    """Stop before the work starts if no picture can be saved under this name."""
+    if path is not None and Path(path).suffix.lower() not in _FORMATS:
+        raise OutputError(f"{path}: plots are saved as .png, .svg or .pdf. End the name with one.")
+
+
+def save_chart(figure: Figure, path: PathLike) -> None:
+    with whole_file(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+
+
+def panel_figure(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    across = 2 if count == 4 else min(count, 3)
+    down = -(-count // across)
+    figure = Figure(figsize=(3.7 * across + 1, 3.3 * down + 0.5), layout="constrained")
+    figure.suptitle(title)
+    panels = [figure.add_subplot(down, across, position + 1) for position in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def finish_by_age(figure: Figure, panels: Sequence[Axes], labels: Sequence[str]) -> None:
+    for axes, label in zip(panels, labels, strict=True):
+        axes.set(xlabel="age (years)", ylabel=label, xlim=(0, None), ylim=(0, None))
+    lines, names = panels[0].get_legend_handles_labels()
+    if len(names) > _MOST_IN_LEGEND:
+        notes.warn(f"The plot has {len(names)} series, too many for a legend. Pick a --species.")
+        return
+    across = max(1, int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, names)))))
+    figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(names) // across))
+    figure.legend(lines, names, loc="outside lower center", ncols=across, frameon=False, fontsize=9)
+
+
+def series_colours(count: int) -> list[tuple[float, float, float, float]]:
+    if count <= 10:
+        return [colormaps["tab10"](position) for position in range(count)]
+    return [colormaps["turbo"](share) for share in np.linspace(0.03, 0.97, count)]
+
+
+def as_label(text: str) -> str:
+    """A user's text as Matplotlib will show it unchanged."""
+    return text.replace("$", r"\$").lstrip("_")
