@@ -228,7 +228,7 @@ def _cross_check(
         training,
         total["dc_living" if len(problem.years) > 1 else f"c_living_{first}"],
         total[f"c_living_{first}"] / total[f"biomass_{first}"],
-        np.bincount(problem.stratum, problem.weights.sum(axis=0), strata),
+        np.bincount(problem.stratum, problem.weights.sum(axis=0), strata).astype(float),
     )
 
 

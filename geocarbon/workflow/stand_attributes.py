@@ -36,16 +36,17 @@ def read_attributes(
     table, problems = stands.table.take(stands.is_forest), Problems()
     site_index, age = np.full((2, len(table)), np.nan)
     coded, index = np.full(len(table), "", object), np.full(len(table), -1)
+    is_code = np.zeros(len(table), bool)
     if len(years) > 1:
         with problems.kept():
-            site_index, coded = _site_index(table, section)
+            site_index, is_code, coded = _site_index(table, section)
         with problems.kept():
             age = _age(table, section, years)
     with problems.kept():
         index = _species(table, section, species, coded)
     problems.raise_any()
     if len(years) > 1:
-        site_index = species.site_index_of_codes(index, site_index, coded != "")
+        site_index = species.site_index_of_codes(index, site_index, is_code)
         species.warn_of_site_index(index, site_index, table.name)
     return Attributes(
         _on_all_rows(index, stands.is_forest, -1),
@@ -117,8 +118,8 @@ def _largest_share(table: Table, section: StandsSection, species: SpeciesTable) 
     return np.where(volume.any(axis=1), volume.argmax(axis=1), -1)
 
 
-def _site_index(table: Table, section: StandsSection) -> tuple[Floats, Array]:
-    """Metres, and the species that each code's letter stands for."""
+def _site_index(table: Table, section: StandsSection) -> tuple[Floats, Bools, Array]:
+    """Metres, which of them were codes, and the species that a code tells of its stand."""
     metres, coded = np.full(len(table), np.nan), np.full(len(table), "", object)
     default = section.default_site_index
     if _has_column(table, section, "site_index", replaceable=default is not None):
@@ -128,13 +129,15 @@ def _site_index(table: Table, section: StandsSection) -> tuple[Floats, Array]:
             place = f"{table.place(int(rows.argmax()))}, column {section.site_index!r}"
             metres[rows], coded[rows] = _parsed_site_index(text, place)
         metres = _without_codes_for_none(metres, metres <= 0, table, section.site_index)
+    is_code = coded != ""
     if default is not None:
         value, letter = _parsed_site_index(default, "default_site_index under [stands]")
-        coded[np.isnan(metres)] = letter
+        is_code[np.isnan(metres)] = bool(letter)
+        coded[np.isnan(metres)] = "" if section.default_species else letter
         if not value > 0:
             raise InputError("default_site_index under [stands] must be a height, such as 14.")
         metres = _filled(metres, np.isnan(metres), value, f"site index, {value:g} m", table)
-    return metres, coded
+    return metres, is_code, coded
 
 
 def _parsed_site_index(text: str, place: str) -> tuple[float, str]:

@@ -181,3 +181,11 @@ def test_ids_under_the_name_of_a_result_still_name_the_stands(project, quick_run
 def test_a_wholly_scanned_stand_has_a_coverage_of_exactly_one(sample_results):
     coverage = sample_results.stands["coverage"]
     assert set(coverage[coverage > 0.999999]) == {1}
+
+
+def test_the_default_species_goes_before_the_letter_of_the_default_site_index(project, quick_run):
+    project.stands(with_values("species", {0: None}))
+    project.stands(with_values("site_index", {0: None}))
+    project.set("stands", 'default_species = "pine"\ndefault_site_index = "G14"')
+    first = quick_run(project).stands.iloc[0]
+    assert (first["species_used"], first["site_index_used"]) == ("pine", 14)
