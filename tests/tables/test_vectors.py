@@ -174,3 +174,8 @@ def test_a_shapefile_that_is_cut_short_is_refused(tmp_path, stands, part):
     (tmp_path / part).write_bytes((tmp_path / part).read_bytes()[:-120])
     with pytest.raises(InputError, match=r"s\.shp.*(cut short|cannot be read)"):
         read_vector(tmp_path / "s.shp")
+
+
+def test_shapes_without_attributes_are_a_map_too(stands):
+    found = read_vector(stands.geometry)
+    assert (found.crs, list(found.area)) == (stands.crs, [10_000] * 3)

@@ -26,13 +26,13 @@ from geocarbon.io.text import guess_encoding
 
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".zip", ".geojson", ".json", ".gdb", ".fgb", ".kml", ".dbf")
 GDAL_ERRORS = (DataSourceError, DataLayerError, CRSError, UnicodeError)
-Source: TypeAlias = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame | gpd.GeoSeries
 
 
 def is_vector(source: object) -> bool:
     """Whether `source` is a GeoDataFrame, or is named like a vector file."""
-    if isinstance(source, pd.DataFrame | Table):
-        return isinstance(source, gpd.GeoDataFrame)
+    if isinstance(source, pd.DataFrame | gpd.GeoSeries | Table):
+        return isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries)
     return Path(str(source)).suffix.lower() in VECTOR_SUFFIXES
 
 
@@ -52,7 +52,7 @@ def read_table_or_vector(
 
 def source_name(source: object, what: str) -> str:
     """What to call a file or an in-memory object in a message."""
-    return f"the {what}" if isinstance(source, pd.DataFrame) else str(source)
+    return f"the {what}" if isinstance(source, pd.DataFrame | gpd.GeoSeries) else str(source)
 
 
 def read_vector(
@@ -81,6 +81,8 @@ def read_vector(
 
 
 def _read(source: Source, what: str, layer: str | None, id: str | None) -> pd.DataFrame:
+    if isinstance(source, gpd.GeoSeries):
+        source = gpd.GeoDataFrame(geometry=source)
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=source.index.name in (None, *source.columns))
     else:
