@@ -27,10 +27,11 @@ def climate_of(
 ) -> Climate:
     """The complete years among `rows`, as `read_observations` gives them.
 
-    `years` are added to those observed, for `fill` to fill. `amplitude` serves years without one.
+    `years` are those needed, which `fill` may make up. `amplitude` serves years without one.
     """
-    rows = _one_series(rows, name)
-    index = pd.Index(sorted({*rows["year"], *years}), dtype=np.int64)
+    rows, years = _one_series(rows, name), set(years)
+    added = years if fill == "mean" else ()
+    index = pd.Index(sorted({*rows["year"], *added}), dtype=np.int64)
     months, yearly = {}, pd.DataFrame(index=index)
     for element in (TEMPERATURE, PRECIPITATION):
         own = rows[rows["element"] == element]
@@ -46,7 +47,7 @@ def climate_of(
     yearly = _fill_years(yearly, name, fill, amplitude)
     complete = yearly.notna().all(axis=1)
     gaps = {year: _lack(yearly.loc[year], months, year) for year in index[~complete]}
-    _report_gaps(gaps, complete.any(), name)
+    _report_gaps(gaps, complete.any(), name, years)
     _question_values(yearly[complete], name)
     values = (yearly.loc[complete, column].to_numpy(np.float64) for column in yearly)
     temperature, precipitation, amplitudes = values
@@ -200,7 +201,7 @@ def _lack(values: pd.Series, months: dict[str, pd.DataFrame], year: int) -> str:
     return "lacks " + (" and ".join(lacks) or AMPLITUDE)
 
 
-def _report_gaps(gaps: dict[int, str], any_complete: bool, name: str) -> None:
+def _report_gaps(gaps: dict[int, str], any_complete: bool, name: str, needed: set[int]) -> None:
     by_lack: dict[str, list[int]] = {}
     for year, lack in gaps.items():
         by_lack.setdefault(lack, []).append(year)
@@ -212,7 +213,8 @@ def _report_gaps(gaps: dict[int, str], any_complete: bool, name: str) -> None:
             "same whole calendar years."
         )
     if gaps:
-        notes.warn(f"{name}: incomplete years are left out ({text}).")
+        say = notes.assume if needed and needed.isdisjoint(gaps) else notes.warn
+        say(f"{name}: incomplete years are left out ({text}).")
 
 
 def _question_amplitude(stated: pd.Series, half_range: pd.Series, name: str) -> None:

@@ -72,7 +72,7 @@ def yearly_climate(
     `precipitation` (sum, mm), `amplitude` (half the range of the monthly means) and, where months
     are known, `temperature_01` to `temperature_12`.
 
-    Incomplete years are left out with a warning. `fill` says which gaps are filled first: "none";
+    Incomplete years are left out, and named. `fill` says which gaps are filled first: "none";
     "days", where up to three days of a month take the mean of its other days; or "mean", where
     months and years also take the mean of the other years. With `years`, exactly those are
     returned, and it is an error if one is incomplete. `amplitude` serves years that have none.
@@ -121,7 +121,7 @@ def checked_climate(
     if amplitude is not None and not 0 <= amplitude <= 70:
         raise InputError(f"The amplitude is {amplitude:g}. Give degrees, from 0 to 70.")
     name = _name(rows) + (f" (zone {zone})" if zone else "")
-    return climate_of(rows, name, fill, years if fill == "mean" else (), amplitude)
+    return climate_of(rows, name, fill, years, amplitude)
 
 
 def project_climates(

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from geocarbon import notes
 from geocarbon.errors import InputError, OutputError
 from geocarbon.io.weather_dates import parse_date
 from geocarbon.io.weather_names import element_of
@@ -410,3 +411,10 @@ def test_the_code_for_no_rain_is_reported(noted):
     days.loc[:4, "precipitation"] = -1
     assert yearly_climate(days)["precipitation"].item() == pytest.approx(720)
     assert "-1 is read as none" in noted()
+
+
+@pytest.mark.parametrize(("years", "kind"), [(None, "warning"), ([2001], "assumption")])
+def test_a_gap_in_a_year_that_is_not_needed_is_no_warning(years, kind):
+    with notes.collecting(pass_on=False) as said:
+        yearly_climate(monthly()[:-1], years=years)
+    assert [note.kind for note in said if "2002 lacks" in note.text] == [kind]
