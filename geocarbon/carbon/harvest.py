@@ -13,6 +13,9 @@ from geocarbon.trees.species import Species
 STEM_LEFT_SHARE = 0.05
 # Newton's steps to undo a year's growth: within 1e-5 cm even for the thinnest trees.
 INVERSE_STEPS = 3
+# Two equal surveys differ by rounding, which must count neither as a cut nor as fewer stems.
+ROUNDING_LOSS = 0.001  # Mg/ha
+ROUNDING_SURVIVAL = 1 - 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,12 @@ class HarvestRules:
     min_loss: float = 0.0  # Mg/ha of dry biomass between the surveys
     trust_map: bool = False  # also where the map has an event and the scans show no loss
 
+    @property
+    def least_loss(self) -> float:
+        return max(self.min_loss, ROUNDING_LOSS)
+
     def lost(self, first: Survey, second: Survey) -> Bools:
-        return first.biomass - second.biomass > self.min_loss
+        return first.biomass - second.biomass > self.least_loss
 
     def event_step(self, sites: Sites, first: Survey, second: Survey, years: int) -> Ints:
         """Years from the first survey to each cell's disturbance; 0 if it had none."""
@@ -42,7 +49,7 @@ def mortality(
     stems_before = trees[0].stems(surveys[0].biomass)
     # A loss too small to be a disturbance is noise, and must not return as dead trees.
     stems_after = trees[1].stems(np.maximum(surveys[1].biomass, surveys[0].biomass))
-    fell = (stems_after < stems_before) & ~disturbed
+    fell = (stems_after < ROUNDING_SURVIVAL * stems_before) & ~disturbed
     survived = np.divide(stems_after, stems_before, out=np.ones(len(fell)), where=fell)
     return np.where(fell, 1 - survived ** (1 / years), BASE_MORTALITY)
 

@@ -102,7 +102,7 @@ class Bootstrap:
         problem, soil_class = self._forest.problem, self._forest.sites.soil_class
         rules = layout.Rules(
             int(chain.years),
-            float(chain.rules.min_loss),
+            float(chain.rules.least_loss),
             bool(chain.rules.trust_map),
             chain.spin_up,
             class_values=False,

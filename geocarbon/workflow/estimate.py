@@ -42,6 +42,7 @@ __all__ = [
 ]
 
 FEW_DRAWS = 50
+ROUNDING = 1e-6  # a smaller result is zero, however small its error
 
 
 class UncertaintySection(Section):
@@ -162,7 +163,9 @@ def _with_errors(
     columns: dict[str, Any] = {}
     for (name, values), error in zip(means.items(), errors, strict=True):
         full = np.sqrt(error**2 + residual[name])
-        significant = pd.arrays.BooleanArray(np.abs(values) > 2 * full, mask=np.isnan(full))
+        significant = pd.arrays.BooleanArray(
+            np.abs(values) > np.maximum(2 * full, ROUNDING), mask=np.isnan(full)
+        )
         columns |= {name: values, f"{name}_se": error}
         columns |= {f"{name}_se_full": full, f"{name}_sig": significant}
     return columns

@@ -237,3 +237,21 @@ def test_baselines_that_lack_a_species_are_refused_before_the_work():
     check_settings(*settings, species=species, used=[-1, species.names.index("spruce")])
     with pytest.raises(InputError, match="no baseline for beech"):
         check_settings(*settings, species=species, used=[species.names.index("beech")])
+
+
+@pytest.mark.parametrize("rounding", [-1e-13, 1e-13])
+def test_rounding_between_two_equal_surveys_is_no_change(rounding):
+    def without_time(model):
+        timeless = np.array([name != "T" for name in ("", *model.predictors)])
+        covariance = model.covariance * np.outer(timeless, timeless) + 1e-17 * np.diag(~timeless)
+        coefficients = np.where(timeless, model.coefficients, rounding)
+        return replace(model, coefficients=coefficients, covariance=covariance)
+
+    problem = with_models(made_up_forest.problem(300), without_time)
+    same = replace(problem.models.residuals, scale=0 * problem.models.residuals.scale)
+    models = replace(problem.models, residuals=same)
+    found = run(replace(problem, metrics=[problem.metrics[0]] * 2, models=models))
+    assert not found.cells["disturbed"].any() and not found.cells["c_removed_se"].any()
+    assert not found.units[["dc_living_sig", "dc_agb_sig"]].any(axis=None)
+    # Every cell has the base mortality, so its deadwood is nearly the same share of its biomass.
+    assert (found.cells["dc_deadwood"] / found.cells["biomass_2001"]).min() > 0.0005

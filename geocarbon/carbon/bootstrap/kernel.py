@@ -27,7 +27,7 @@ from geocarbon.carbon.bootstrap.lanes import (
 )
 from geocarbon.carbon.bootstrap.layout import Cells, Members, Rules, Soil, Spread, Trees, Work
 from geocarbon.carbon.cells import BASE_MORTALITY, REPLACED_AGES
-from geocarbon.carbon.harvest import INVERSE_STEPS, STEM_LEFT_SHARE
+from geocarbon.carbon.harvest import INVERSE_STEPS, ROUNDING_SURVIVAL, STEM_LEFT_SHARE
 from geocarbon.carbon.litter import AFTER, BEFORE, CUT, FIRST, SECOND
 from geocarbon.carbon.old_soil import DYING, SPIN_UPS, STANDING
 from geocarbon.compiled import kernel
@@ -184,7 +184,8 @@ def _scale(knots: Floats, knot: int, factor: Lanes) -> None:
 def _mortality(first: Stand, second: Stand, years: int) -> Lanes:
     before = first.biomass * second.tree_kg
     after = maximum(second.biomass, first.biomass) * first.tree_kg
-    return where_above(before, after, 1.0 - exp(log(after / before) * (1 / years)), BASE_MORTALITY)
+    died = 1.0 - exp(log(after / before) * (1 / years))
+    return where_above(before * ROUNDING_SURVIVAL, after, died, BASE_MORTALITY)
 
 
 @inlined
