@@ -126,8 +126,9 @@ def _why_nothing(sweep: Sweep, counts: Counts, recipe: Recipe) -> str:
 def _doubt_normalised(sweep: Sweep) -> None:
     raw = [tile for tile in sweep.tiles if tile.contents and tile.contents.evidence.is_elevation]
     if any(tile.contents and tile.contents.evidence.returns > 100 for tile in raw):
+        names = listed(tile.decoding.header.path.name for tile in raw)
         raise InputError(
-            f"{listed(tile.decoding.header.path.name for tile in raw)}: z is elevation, while the other tiles hold heights above ground. "
+            f"{names}: z is elevation, while the other tiles hold heights above ground. "
             f'Choose "class" {SET_GROUND}, or give tiles of one kind.'
         )
     if sweep.evidence.rests_on_zero < 0.5:
