@@ -11,8 +11,9 @@ from geocarbon.lidar import flags
 from geocarbon.workflow.scans import SurveyScan
 from geocarbon.zonal import cell_weights
 
-ONE_SURVEY_ONLY, EXTRAPOLATED = 64, 128
+UNLIKE_COVER, ONE_SURVEY_ONLY, EXTRAPOLATED = 32, 64, 128
 FLAG_NAMES = flags.NAMES | {
+    UNLIKE_COVER: "the surveys cover different parts of the cell",
     ONE_SURVEY_ONLY: "returns in only one of the surveys",
     EXTRAPOLATED: "outside the plots' range (the cell still counts)",
 }
@@ -66,12 +67,16 @@ def _in_any_survey(scans: Sequence[SurveyScan]) -> tuple[Cells, Ints]:
     ix, iy = (np.concatenate([getattr(one.cells, axis) for one in scans]) for axis in ("ix", "iy"))
     first = np.unique(cell_keys(ix, iy), return_index=True)[1]
     ix, iy = ix[first], iy[first]
-    flag, parts = np.zeros(len(ix), np.int64), np.full(len(ix), _WHOLE_CELL)
+    flag, in_any = np.zeros((2, len(ix)), np.int64)
+    in_all = np.full(len(ix), _WHOLE_CELL)
     for scan in scans:
         at = scan.cells.find(ix, iy)  # -1 picks the value that is appended
         flag |= np.append(scan.cells.bands["flag"].astype(np.int64), ONE_SURVEY_ONLY)[at]
-        parts &= np.append(scan.scanned_parts, 0)[at]
-    return Cells(scans[0].cells.grid, ix, iy, {"flags": flag}), parts
+        parts = np.append(scan.scanned_parts, 0)[at]
+        in_all, in_any = in_all & parts, in_any | parts
+    # Otherwise the difference between two places would pass for a change of one.
+    unlike = (flag == 0) & (2 * np.bitwise_count(in_all) < np.bitwise_count(in_any))
+    return Cells(scans[0].cells.grid, ix, iy, {"flags": flag + UNLIKE_COVER * unlike}), in_all
 
 
 def _pieces(cells: Cells, parts: Ints) -> Cells:

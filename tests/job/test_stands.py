@@ -10,7 +10,7 @@ import shapely
 from job.projects import with_values
 
 from geocarbon.grid import Cells, Grid
-from geocarbon.workflow.stand_cells import ONE_SURVEY_ONLY, stand_cells
+from geocarbon.workflow.stand_cells import ONE_SURVEY_ONLY, UNLIKE_COVER, stand_cells
 
 
 @pytest.fixture
@@ -149,14 +149,14 @@ def _row_of_cells(parts, flag):
 
 def test_coverage_counts_only_what_every_survey_scanned_well():
     whole, west, south = 0xFFFF, 0x3333, 0x00FF
-    stands = shapely.box([0, 13, 26, 30], 0, [13, 26, 30, 50], 10)
-    first = _row_of_cells([whole, whole, west, whole, whole], [0, 0, 0, 2, 0])
-    second = _row_of_cells([whole, whole, south, whole], [0] * 4)
+    stands = shapely.box([0, 13, 26, 30], 0, [13, 26, 30, 60], 10)
+    first = _row_of_cells([whole, whole, west, whole, west, whole], [0, 0, 0, 2, 0, 0])
+    second = _row_of_cells([whole, whole, whole, whole, south], [0] * 5)
     located = stand_cells(stands, [first, second], np.arange(4))
     # The third stand shares a cell that has values, but lies in its unscanned half.
-    np.testing.assert_allclose(located.covered_m2, [130, 70 + 25, 0, 0])
+    np.testing.assert_allclose(located.covered_m2, [130, 70 + 50, 0, 0])
     assert located.owner.tolist() == [0, 1, 1]
-    assert located.touched.bands["flags"].tolist() == [0, 0, 0, 2, ONE_SURVEY_ONLY]
+    assert located.touched.bands["flags"].tolist() == [0, 0, 0, 2, UNLIKE_COVER, ONE_SURVEY_ONLY]
     weights = located.weights.toarray()[1]
     assert weights[1] / weights[2] == pytest.approx(70 / 60)
 
