@@ -42,7 +42,8 @@ def emit(note: Note) -> None:
 
 
 def _as_python_warning(note: Note) -> None:
-    warnings.warn(note.text, GeocarbonWarning, stacklevel=2)
+    # No line of our source is shown with it, as that would tell the user nothing.
+    warnings.warn_explicit(note.text, GeocarbonWarning, "geocarbon", 0)
 
 
 @contextmanager

@@ -1,8 +1,9 @@
 """What a result was made from, so that it can be traced and made again."""
 
 import hashlib
+import os
 import platform
-from collections.abc import Mapping
+import re
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,42 +18,40 @@ _SHAPEFILE_PARTS = (".dbf", ".prj")
 
 
 def provenance(inputs: Inputs, project_file: Path) -> dict[str, Any]:
-    """`settings`, `versions` and `inputs` of summary.json. Paths are as in the project file."""
-    folder, project = project_file.parent, inputs.project
-    settings = _relative(project.model_dump(exclude_none=True), folder)
+    """`settings`, `versions` and `inputs` of summary.json. Tiles are hashed while scanning."""
     versions = {"geocarbon": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
-    tiles = {tile.path for survey in inputs.surveys.each for tile in survey.headers}
-    files = [project_file, *(path for path in project.files if path not in tiles)]
-    files += [
-        path.with_suffix(part)
-        for path in files
-        if path.suffix == ".shp"
-        for part in _SHAPEFILE_PARTS
-    ]
-    fingerprints = {_relative(path, folder): _fingerprint(path) for path in files if path.is_file()}
+    scans = {path for survey in inputs.project.survey for path in survey.tiles}
+    named = [project_file, *(path for path in inputs.project.files if path not in scans)]
+    files = [file for path in named for file in _files_of(path) if file.is_file()]
     return {
-        "settings": settings | {"cell": inputs.grid.cell},
+        "settings": inputs.project.model_dump(exclude_none=True) | {"cell": inputs.grid.cell},
         "versions": versions,
-        "inputs": fingerprints,
+        "inputs": {str(path): _fingerprint(path) for path in files},
     }
 
 
-def tile_fingerprints(hashes: Mapping[str, str], project_file: Path) -> dict[str, str]:
-    """The tiles' part of `inputs`, from the hashes made while scanning."""
-    folder = project_file.parent
-    return {_relative(Path(path), folder): f"sha256:{value}" for path, value in hashes.items()}
+def without_folder(value: Any, folder: Path) -> Any:
+    """JSON in which paths are as in the project file, so that a report shows no user's folders."""
+    forms = {str(form) + os.sep for form in (folder, folder.absolute(), folder.resolve())}
+    prefix = re.compile(rf"(?<![^\s'\"(])(?:{'|'.join(map(re.escape, forms))})")
+
+    def shortened(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {shortened(key): shortened(part) for key, part in item.items()}
+        if isinstance(item, list):
+            return [shortened(part) for part in item]
+        return prefix.sub("", item) if isinstance(item, str) else item
+
+    return shortened(value)
 
 
-def _relative(value: Any, folder: Path) -> Any:
-    if isinstance(value, Path):
-        value, folder = value.absolute(), folder.absolute()
-        return (value.relative_to(folder) if value.is_relative_to(folder) else value).as_posix()
-    if isinstance(value, dict):
-        return {key: _relative(item, folder) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_relative(item, folder) for item in value]
-    return value
+def _files_of(path: Path) -> list[Path]:
+    if path.is_dir():
+        return sorted(path.iterdir())
+    if path.suffix.lower() == ".shp":
+        return [path, *(path.with_suffix(part) for part in _SHAPEFILE_PARTS)]
+    return [path] if path.exists() else sorted(path.parent.glob(path.name))
 
 
 def _fingerprint(path: Path) -> str:

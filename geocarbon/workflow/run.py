@@ -27,7 +27,7 @@ from geocarbon.workflow.models import fit_models
 from geocarbon.workflow.models_assisted import model_assisted
 from geocarbon.workflow.problems import Problems
 from geocarbon.workflow.project_file import load_project, project_path, with_options
-from geocarbon.workflow.provenance import provenance, tile_fingerprints
+from geocarbon.workflow.provenance import provenance, without_folder
 from geocarbon.workflow.scans import SurveyScan, scan_survey
 from geocarbon.workflow.stand_cells import EXTRAPOLATED, FLAG_NAMES, StandCells, stand_cells
 
@@ -64,15 +64,17 @@ def run(
         record = provenance(inputs, project_file)
         with Execution(workers, scheduler) as execution:
             results = _results(inputs, folder, execution)
-    for survey in results.summary["surveys"]:
-        record["inputs"] |= tile_fingerprints(survey.pop("fingerprints"), project_file)
+    record |= {key: results.summary[key] for key in ("surveys", "disturbance_map")}
+    for kind in ("warning", "assumption"):
+        record[f"{kind}s"] = [note.text for note in noted if note.kind == kind]
+    for survey in record["surveys"]:
+        hashes = survey.pop("fingerprints")
+        record["inputs"] |= {path: f"sha256:{value}" for path, value in hashes.items()}
     summary = {
         "format_version": FORMAT_VERSION,
         "title": settings.title or project_file.resolve().parent.name,
         **results.summary,
-        "warnings": [note.text for note in noted if note.kind == "warning"],
-        "assumptions": [note.text for note in noted if note.kind == "assumption"],
-        **record,
+        **without_folder(plain(record), project_file.parent),
     }
     results = replace(results, summary=plain(summary))
     write_results(results, folder)

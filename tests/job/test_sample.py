@@ -77,6 +77,7 @@ def test_the_summary_traces_the_result_to_its_inputs(summary, sample):
         expected = hashlib.sha256((sample / name).read_bytes()).hexdigest()
         assert summary["inputs"][name] == f"sha256:{expected}"
     assert sum(name.endswith(".laz") for name in summary["inputs"]) == 8
+    assert sample.name not in json.dumps(summary)  # it is sent to clients, who need no folders
     assert any("pulses/m2" in text for text in summary["warnings"])
 
 
