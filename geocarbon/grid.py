@@ -81,11 +81,11 @@ class Cells:
         position = np.minimum(np.searchsorted(own, wanted), len(own) - 1)
         return np.where(own[position] == wanted, position, -1)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, copy: bool = True) -> pd.DataFrame:
         """A row per cell: `ix`, `iy`, its centre `x`, `y` and the bands; the grid in `attrs`."""
         import pandas as pd
 
         centres = {"x": self.grid.centre(self.ix), "y": self.grid.centre(self.iy)}
-        frame = pd.DataFrame({"ix": self.ix, "iy": self.iy, **centres, **self.bands})
+        frame = pd.DataFrame({"ix": self.ix, "iy": self.iy, **centres, **self.bands}, copy=copy)
         frame.attrs.update(cell=self.grid.cell, crs=self.grid.crs)
         return frame

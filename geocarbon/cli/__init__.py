@@ -1,5 +1,7 @@
 """The `geocarbon` command. Commands import their work when called, so that help is instant."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -62,6 +64,10 @@ def _about(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with 0 when done, 1 for bad input or 2 for bad usage."""
     given = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:
+        # The libraries bring objects that live to the end; sweeping them costs half a second.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Windows code pages lack many letters

@@ -21,6 +21,8 @@ from geocarbon.io.files import PathLike, whole_file
 
 BLOCK = 512
 CACHE_MB = 64
+WRITING_CACHE_MB = 8
+MANY_TILES = 32
 MAX_PIXELS = 20_000_000_000
 WHOLE_NODATA = -9999
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -62,7 +64,7 @@ def write_cells(
         np.array_equal(values, np.round(values.astype(float)), equal_nan=True) for values in bands
     )
     write_blocks(
-        _blocks(column, row, bands),
+        _blocks(column, row, bands, float if is_whole else np.float32),
         path,
         layout,
         list(cells.bands),
@@ -74,13 +76,15 @@ def write_cells(
     )
 
 
-def _blocks(column: Array, row: Array, bands: Sequence[Array]) -> Iterator[Block]:
+def _blocks(column: Array, row: Array, bands: Sequence[Array], kind: type) -> Iterator[Block]:
     groups = pd.Series(column).groupby(cell_keys(column // BLOCK, row // BLOCK))
     for members in groups.indices.values():
         columns, rows = column[members], row[members]
         left, top = columns.min(), rows.min()
-        block = np.full((len(bands), rows.max() - top + 1, columns.max() - left + 1), np.nan)
-        block[:, rows - top, columns - left] = [values[members] for values in bands]
+        shape = (len(bands), rows.max() - top + 1, columns.max() - left + 1)
+        block: Array = np.full(shape, np.nan, kind)
+        for layer, values in zip(block, bands, strict=True):
+            layer[rows - top, columns - left] = values[members]
         yield Window(left, top, block.shape[2], block.shape[1]), block
 
 
@@ -107,7 +111,7 @@ def write_blocks(
             f"{path} would have {layout.width:,} x {layout.height:,} pixels, and the limit is "
             f"{MAX_PIXELS:,}. Use larger cells, or work on areas that lie far apart one by one."
         )
-    with whole_file(path) as scratch, rasterio.Env(GDAL_CACHEMAX=CACHE_MB << 20):
+    with whole_file(path) as scratch, rasterio.Env(GDAL_CACHEMAX=WRITING_CACHE_MB << 20):
         plain = scratch.with_name("plain-" + scratch.name)
         try:
             with _create(plain, layout, len(names), dtype) as raster:
@@ -118,7 +122,8 @@ def write_blocks(
                     raster.set_band_unit(band, units.get(name, ""))
                     raster.update_tags(band, GEOCARBON_NAME=name)
             _add_overviews(plain, layout, filled, categorical)
-            _copy_as_cog(plain, scratch)
+            tiles = -(-layout.width // BLOCK) * -(-layout.height // BLOCK)
+            _copy_as_cog(plain, scratch, dtype, tiles > max(MANY_TILES, 4 * len(filled)))
         except RasterioError as error:
             raise OutputError(
                 f"{path} cannot be written ({error}). Check the free disk space."
@@ -156,15 +161,17 @@ def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> set[Tile]:
     parts: list[list[tuple[float, ...]]] = [[] for _ in raster.indexes]
     for window, block in blocks:
         block = np.reshape(block, (raster.count, int(window.height), int(window.width)))
-        known = np.isfinite(block)
-        stored = np.where(known, block, raster.nodata).astype(raster.dtypes[0])
-        raster.write(stored, window=window)
-        for band in np.flatnonzero(known.any(axis=(1, 2))).tolist():
-            values = stored[band][known[band]].astype(float)
-            parts[band].append(
-                (len(values), values.min(), values.max(), values.mean(), values.var())
-            )
-        if known.any():
+        any_known = False
+        for band, layer in enumerate(block):
+            known = np.isfinite(layer)
+            stored = np.where(known, layer, raster.nodata).astype(raster.dtypes[0], copy=False)
+            raster.write(stored, band + 1, window=window)
+            if len(values := stored[known].astype(float)):
+                any_known = True
+                parts[band].append(
+                    (len(values), values.min(), values.max(), values.mean(), values.var())
+                )
+        if any_known:
             rows, columns = (
                 range(int(a) // BLOCK, (int(b) - 1) // BLOCK + 1) for a, b in window.toranges()
             )
@@ -221,15 +228,14 @@ def _halved(values: Array, nodata: float, categorical: bool) -> Array:
     return np.where(count > 0, means, nodata).astype(values.dtype)
 
 
-def _copy_as_cog(source: Path, path: Path) -> None:
-    rasterio.shutil.copy(
-        source,
-        path,
-        driver="COG",
-        compress="deflate",
-        level=4,
-        predictor="yes",
-        overviews="force_use_existing",
-        sparse_ok=True,
-        bigtiff="if_safer",
-    )
+def _copy_as_cog(source: Path, path: Path, dtype: str, is_mostly_empty: bool) -> None:
+    options: dict[str, object] = {"compress": "deflate", "sparse_ok": True, "bigtiff": "if_safer"}
+    if is_mostly_empty:
+        # The COG driver works through every empty tile; band by band, GDAL passes them over.
+        options |= {"driver": "GTiff", "interleave": "band", "copy_src_overviews": True}
+        options |= {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "zlevel": 4}
+        options["predictor"] = 3 if dtype.startswith("float") else 2
+    else:
+        options |= {"driver": "COG", "overviews": "force_use_existing"}
+        options |= {"level": 4, "predictor": "yes"}
+    rasterio.shutil.copy(source, path, **options)
