@@ -100,17 +100,18 @@ def grid_metrics(
         )
     _doubt_pulses(scan)
     bands = {name: band for name, band in scan.cells.bands.items() if name not in unwanted}
-    cells = scan.cells.with_bands(bands)
+    cells, facts = scan.cells.with_bands(bands), scan.facts
+    del scan  # with the bands that are not wanted, before writing takes its own memory
     if out is not None:
         from geocarbon.io.rasters import write_cells
 
-        tags = {"GROUND": scan.facts["ground"], "RETURNS": returns}
-        if scan.facts["skipped"]:
-            tags["SKIPPED_TILES"] = json.dumps(list(scan.facts["skipped"]), ensure_ascii=False)
+        tags = {"GROUND": facts["ground"], "RETURNS": returns}
+        if facts["skipped"]:
+            tags["SKIPPED_TILES"] = json.dumps(list(facts["skipped"]), ensure_ascii=False)
         write_cells(cells, out, units={name: _unit(name) for name in bands}, tags=tags)
     _style(rasters)
-    frame = cells.to_frame().astype({"n": "int64"})
-    frame.attrs["facts"] = scan.facts
+    frame = cells.to_frame(copy=False).astype({"n": "int64"})
+    frame.attrs["facts"] = facts
     return frame
 
 

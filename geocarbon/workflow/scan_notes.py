@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from geocarbon import notes
-from geocarbon.errors import InputError, listed
+from geocarbon.errors import InputError, counted, listed
 from geocarbon.grid import Cells
 from geocarbon.lidar import flags
 from geocarbon.lidar.interpolation import FAR_M
@@ -149,7 +149,7 @@ def _tell_of_dropped(names: str, counts: Counts, mode: str) -> None:
             "or a wrong unit of height: look at the tiles."
         )
     elif outliers:
-        notes.assume(f"{names}: {outliers:,} stray returns, such as birds and pits, are left out.")
+        notes.assume(f"{names}: left out as birds or pits: {counted(outliers, 'stray return')}.")
     if lost := int(counts.without_height):
         cause = f"have no ground return within {REACH_M:g} m"
         if mode == "class":
