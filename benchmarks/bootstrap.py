@@ -27,8 +27,13 @@ from geocarbon.carbon.draws import Sampler
 from geocarbon.carbon.forest import Forest
 from geocarbon.carbon.setup import SoilModel
 from geocarbon.notes import collecting
-from geocarbon.workflow.bootstrap import CHUNK_CELLS, Bootstrap
-from geocarbon.workflow.estimate import HarvestRules, SoilSection, UncertaintySection, estimate
+from geocarbon.workflow.carbon.bootstrap import CHUNK_CELLS, Bootstrap
+from geocarbon.workflow.carbon.estimate import (
+    HarvestRules,
+    SoilSection,
+    UncertaintySection,
+    estimate,
+)
 from geocarbon.workflow.execution import Execution
 
 CELLS, STANDS, DRAWS = 215_000, 3324, 1000

@@ -13,7 +13,7 @@ from carbon.regulated_forest import CLIMATE, open_grown, regulated_forest, self_
 
 from geocarbon.notes import collecting
 from geocarbon.trees.catalogue import species_set
-from geocarbon.workflow.change import carbon_change
+from geocarbon.workflow.carbon.change import carbon_change
 
 # Species set, species, site index, rotation, and years between the surveys. The shape of the
 # managed spin-up's litter curve was chosen on the Nordic forests; the European ones had no say.

@@ -68,13 +68,13 @@ def climate(
     if frost == bool(files) or (files and (lon, lat) != (None, None)):
         raise typer.BadParameter("give either weather files, or --frost with a place or station")
     if files:
-        from geocarbon.workflow.climate import yearly_climate
+        from geocarbon.workflow.climate.exports import yearly_climate
 
         table = yearly_climate(
             files, out, station=station, fill=fill.value, years=years, amplitude=amplitude
         )
     elif years:
-        from geocarbon.workflow.climate_frost import fetch_frost
+        from geocarbon.workflow.climate.frost import fetch_frost
 
         table = fetch_frost(
             years, out, longitude=lon, latitude=lat, station=station, fill=fill.value

@@ -21,8 +21,8 @@ from geocarbon.outputs.charting import check_chart_path
 from geocarbon.trees.names import Taxon, find_taxon, fold, known_names, taxa
 from geocarbon.trees.sources import published
 from geocarbon.trees.volume.countries import country_codes
-from geocarbon.workflow.allometry_trees import Columns
-from geocarbon.workflow.plots_rows import Source, rows_of
+from geocarbon.workflow.allometry.tree_table import Columns
+from geocarbon.workflow.plots.rows import Source, rows_of
 
 FUNCTIONAL_TYPES = {
     **dict.fromkeys(("conifer", "conifers", "coniferous", "con", "softwood"), "conifer"),

@@ -15,7 +15,7 @@ from geocarbon.errors import InputError, OutputError, listed
 from geocarbon.grid import Cells, Grid
 from geocarbon.io.crs import Bounds
 from geocarbon.io.files import PathLike, whole_file
-from geocarbon.io.las_writer import write_tile
+from geocarbon.io.las.writer import write_tile
 from geocarbon.io.rasters import write_cells
 from geocarbon.io.tables import write_table
 from geocarbon.io.vectors import write_vector

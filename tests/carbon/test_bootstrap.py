@@ -17,7 +17,7 @@ from geocarbon.inventory import StratumModels
 from geocarbon.soil import Yasso15
 from geocarbon.trees.catalogue import species_set
 from geocarbon.trees.table import SpeciesTable
-from geocarbon.workflow.estimate import (
+from geocarbon.workflow.carbon.estimate import (
     HarvestRules,
     SoilSection,
     UncertaintySection,

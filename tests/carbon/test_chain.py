@@ -12,8 +12,13 @@ from carbon.regulated_forest import CLIMATE, open_grown, regulated_forest, self_
 from geocarbon.soil import Yasso07, Yasso15, Yasso20
 from geocarbon.soil.parameters import packaged
 from geocarbon.trees.catalogue import species_set
-from geocarbon.workflow.change import carbon_change
-from geocarbon.workflow.estimate import HarvestRules, SoilSection, UncertaintySection, estimate
+from geocarbon.workflow.carbon.change import carbon_change
+from geocarbon.workflow.carbon.estimate import (
+    HarvestRules,
+    SoilSection,
+    UncertaintySection,
+    estimate,
+)
 from geocarbon.workflow.execution import Execution
 
 NORDIC = {one.name: one for one in species_set("nordic")}

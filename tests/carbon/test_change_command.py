@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from geocarbon.errors import InputError, OutputError
 from geocarbon.soil import Yasso15
-from geocarbon.workflow.change import carbon_change
-from geocarbon.workflow.climate import read_climate
+from geocarbon.workflow.carbon.change import carbon_change
+from geocarbon.workflow.climate.exports import read_climate
 
 STAND = {
     "id": "007",

@@ -18,7 +18,7 @@ from clouds.cloud_files import (
 from pandas.testing import assert_frame_equal
 
 from geocarbon.errors import InputError
-from geocarbon.workflow.metrics import grid_metrics
+from geocarbon.workflow.scans.metrics import grid_metrics
 
 POINTS = forest(8000, side=60)
 DEGREES = (1e-9, 1e-9, 0.01)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from geocarbon.errors import InputError
 from geocarbon.io.clouds import read_header, read_headers
-from geocarbon.io.las_writer import write_tile
+from geocarbon.io.las.writer import write_tile
 
 
 @pytest.mark.parametrize("suffix", [".las", ".laz"])

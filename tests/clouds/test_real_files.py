@@ -9,8 +9,8 @@ from pyproj import CRS
 
 from geocarbon.errors import InputError
 from geocarbon.io.crs import same_crs
-from geocarbon.io.las_file import read_las_file
-from geocarbon.io.las_geokeys import DIRECTORY, NUMBERS, TEXTS, GeoKeys
+from geocarbon.io.las.file import read_las_file
+from geocarbon.io.las.geokeys import DIRECTORY, NUMBERS, TEXTS, GeoKeys
 
 OLD_LAZ = "pdal/simple-laszip-compressor-version-1.2r0.laz"
 NO_CRS = "no coordinate system is named"

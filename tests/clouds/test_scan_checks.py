@@ -7,8 +7,8 @@ from clouds.cloud_files import EAST, forest, gps_time, patch, points_start, writ
 
 from geocarbon.errors import InputError
 from geocarbon.io.clouds import DamagedTile, find_tiles, read_header, read_headers, working_crs
-from geocarbon.io.las_time import flight_days
-from geocarbon.workflow.scan_checks import compare_surveys, flight_year, inspect_survey
+from geocarbon.io.las.gps_time import flight_days
+from geocarbon.workflow.scans.checks import compare_surveys, flight_year, inspect_survey
 
 
 def inspect(source, crs=None, **settings):

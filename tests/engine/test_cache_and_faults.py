@@ -10,11 +10,11 @@ from engine.scan_helpers import CORNER, assert_same, forest, in_columns, write_t
 
 from geocarbon.grid import Grid
 from geocarbon.io.clouds import read_headers
-from geocarbon.workflow import scan_block, scan_decode
 from geocarbon.workflow.execution import Execution
-from geocarbon.workflow.metrics import grid_metrics
-from geocarbon.workflow.scan_plots import read_plot_shapes
-from geocarbon.workflow.scans import ScanSection, scan_survey
+from geocarbon.workflow.scans import block, decode
+from geocarbon.workflow.scans.metrics import grid_metrics
+from geocarbon.workflow.scans.plots import read_plot_shapes
+from geocarbon.workflow.scans.survey import ScanSection, scan_survey
 
 PARTS = in_columns(forest(size=(4800, 20), density=0.4), 8)
 ALL = [f"t{i}" for i in range(8)]
@@ -28,7 +28,7 @@ def tiles(tmp_path):
 @pytest.fixture
 def decoded(monkeypatch):
     """Gives the names of the tiles decoded since it was last asked."""
-    names, read_chunks = [], scan_decode.read_chunks
+    names, read_chunks = [], decode.read_chunks
 
     def counting(header, *arguments, **options):
         names.append(header.path.stem)
@@ -38,7 +38,7 @@ def decoded(monkeypatch):
         taken, names[:] = sorted(names), []
         return taken
 
-    monkeypatch.setattr(scan_decode, "read_chunks", counting)
+    monkeypatch.setattr(decode, "read_chunks", counting)
     return since
 
 
@@ -62,13 +62,13 @@ def test_each_tile_is_decoded_once_for_cells_plots_and_buffers(tiles, decoded, w
 
 
 def test_decoded_points_are_deleted_as_the_sweep_goes(scan, tmp_path, monkeypatch):
-    sizes, measure = [], scan_block.Measuring.__call__
+    sizes, measure = [], block.Measuring.__call__
 
     def watching(task):
         sizes.append(sum(path.stat().st_size for path in tmp_path.rglob("*.other")))
         measure(task)
 
-    monkeypatch.setattr(scan_block.Measuring, "__call__", watching)
+    monkeypatch.setattr(block.Measuring, "__call__", watching)
     scan()
     everything = 16 * sum((part.classification == 1).sum() for part in PARTS)
     assert 0 < max(sizes) < everything / 2
@@ -119,7 +119,7 @@ def test_a_damaged_cache_heals(scan, tmp_path):
 
 
 def test_ctrl_c_loses_no_decoded_tile(scan, decoded, monkeypatch):
-    measure = scan_block.Measuring.__call__
+    measure = block.Measuring.__call__
 
     def interrupted(task):
         if task.block[0] >= 1024:
@@ -127,7 +127,7 @@ def test_ctrl_c_loses_no_decoded_tile(scan, decoded, monkeypatch):
         measure(task)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(scan_block.Measuring, "__call__", interrupted)
+        patch.setattr(block.Measuring, "__call__", interrupted)
         scan()
     before, cells = decoded(), scan()
     assert 2 < len(before) < 8
@@ -138,13 +138,13 @@ def test_ctrl_c_loses_no_decoded_tile(scan, decoded, monkeypatch):
 KILLED_MIDWAY = """
 import os, sys
 from geocarbon.cli import main
-from geocarbon.workflow import scan_decode
-read_chunks = scan_decode.read_chunks
+from geocarbon.workflow.scans import decode
+read_chunks = decode.read_chunks
 def dying(header, *arguments, **options):
     yield from read_chunks(header, *arguments, **options)
     if header.path.stem == "t4":
         os._exit(9)
-scan_decode.read_chunks = dying
+decode.read_chunks = dying
 main(sys.argv[1:])
 """
 

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 from engine.scan_helpers import assert_same, forest, in_columns, write_tiles
 
-from geocarbon.workflow.metrics import grid_metrics
+from geocarbon.workflow.scans.metrics import grid_metrics
 
 
 def wait_until(condition):

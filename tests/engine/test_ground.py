@@ -17,7 +17,7 @@ from engine.scan_helpers import (
 from rasterio.transform import Affine
 
 from geocarbon.errors import InputError
-from geocarbon.workflow.metrics import grid_metrics
+from geocarbon.workflow.scans.metrics import grid_metrics
 
 
 def level(elevation):

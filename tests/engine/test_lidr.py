@@ -8,7 +8,7 @@ from engine.scan_helpers import STANDARD
 
 from geocarbon.lidar.extra_metrics import STDMETRICS_Z
 from geocarbon.lidar.terrain import Terrain
-from geocarbon.workflow.metrics import grid_metrics, plot_metrics
+from geocarbon.workflow.scans.metrics import grid_metrics, plot_metrics
 
 HEIGHTS, DENSITIES = STANDARD[1:13], STANDARD[13:]
 RADIUS = np.sqrt(232.9 / np.pi)

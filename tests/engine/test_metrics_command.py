@@ -21,7 +21,7 @@ from engine.scan_helpers import (
 from pyproj import Transformer
 
 from geocarbon.errors import InputError
-from geocarbon.workflow.metrics import grid_metrics, plot_metrics
+from geocarbon.workflow.scans.metrics import grid_metrics, plot_metrics
 
 POINTS = forest(terrain=lambda x, y: 0 * x)
 X, Y = CORNER
@@ -176,7 +176,7 @@ def test_a_script_without_a_main_guard_under_spawn(tiles, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import multiprocessing, sys\n"
-        "from geocarbon.workflow.metrics import grid_metrics\n"
+        "from geocarbon.workflow.scans.metrics import grid_metrics\n"
         "multiprocessing.set_start_method('spawn')\n"
         "print(grid_metrics(sys.argv[1], workers=2).n.sum())\n"
     )

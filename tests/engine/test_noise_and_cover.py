@@ -16,8 +16,8 @@ from geocarbon.grid import Grid
 from geocarbon.io.clouds import read_headers
 from geocarbon.lidar import flags
 from geocarbon.workflow.execution import Execution
-from geocarbon.workflow.metrics import grid_metrics
-from geocarbon.workflow.scans import ScanSection, scan_survey
+from geocarbon.workflow.scans.metrics import grid_metrics
+from geocarbon.workflow.scans.survey import ScanSection, scan_survey
 
 
 @pytest.fixture

@@ -23,8 +23,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator
 
-from geocarbon.workflow import scan_block
-from geocarbon.workflow.metrics import grid_metrics, plot_metrics
+from geocarbon.workflow.scans import block
+from geocarbon.workflow.scans.metrics import grid_metrics, plot_metrics
 
 PLOTS = pd.DataFrame({"x": CORNER[0] + np.array([0, 5, -30]), "y": CORNER[1] + np.array([0, 2, 9])})
 
@@ -108,7 +108,7 @@ def test_seams_and_lakes_do_not_show_against_one_triangulation(tmp_path, cell):
 
 def test_a_crowded_block_is_worked_in_parts(monkeypatch):
     expected = whole(False)
-    monkeypatch.setattr(scan_block, "MOST_POINTS", 1500)
+    monkeypatch.setattr(block, "MOST_POINTS", 1500)
     for ours, same in zip(measured_from(cut(cloud(False), [9], [], 5)), expected, strict=True):
         assert_same(ours, same)
 

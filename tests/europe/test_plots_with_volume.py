@@ -7,8 +7,8 @@ from job.projects import Copy
 from pytest import approx
 
 import geocarbon
-from geocarbon.workflow.plots import MeasuredSection, plot_values
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.plots.values import MeasuredSection, plot_values
+from geocarbon.workflow.species.sets import load_species
 
 
 def biomass(section=None, mapping=None, **columns):

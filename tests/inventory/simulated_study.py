@@ -20,7 +20,7 @@ from geocarbon.simulate.campaign import (
     Campaign,
     Design,
 )
-from geocarbon.workflow.estimate import (
+from geocarbon.workflow.carbon.estimate import (
     CarbonProblem,
     HarvestRules,
     SoilSection,
@@ -28,10 +28,10 @@ from geocarbon.workflow.estimate import (
     estimate,
 )
 from geocarbon.workflow.execution import Execution
-from geocarbon.workflow.models import ModelSection, fit_models
-from geocarbon.workflow.models_assisted import model_assisted
-from geocarbon.workflow.plots import plot_values
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.models.assisted import model_assisted
+from geocarbon.workflow.models.project_models import ModelSection, fit_models
+from geocarbon.workflow.plots.values import plot_values
+from geocarbon.workflow.species.sets import load_species
 from geocarbon.zonal import cell_weights
 
 GRID = Grid(cell_side(PLOT_AREA_M2), None)

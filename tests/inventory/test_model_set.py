@@ -12,8 +12,8 @@ from geocarbon.errors import InputError
 from geocarbon.inventory import Model, ModelSet, StratumModels
 from geocarbon.inventory.stored import from_dict
 from geocarbon.io.files import write_json
-from geocarbon.workflow.models import ModelSection, fit_models, load_models
-from geocarbon.workflow.models_assisted import model_assisted
+from geocarbon.workflow.models.assisted import model_assisted
+from geocarbon.workflow.models.project_models import ModelSection, fit_models, load_models
 
 FIXED = ModelSection(biomass=["h70", "d1"], d=["h50"], hdom=["H90"])
 

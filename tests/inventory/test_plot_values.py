@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from geocarbon.errors import InputError
 from geocarbon.inventory.heights import filled_heights
-from geocarbon.workflow.plots import MeasuredSection, PlotsSection, TreesSection, plot_values
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.plots.values import MeasuredSection, PlotsSection, TreesSection, plot_values
+from geocarbon.workflow.species.sets import load_species
 
 NORDIC = load_species()
 TREES = pd.DataFrame(

@@ -4,8 +4,8 @@ import pytest
 
 from geocarbon.errors import InputError
 from geocarbon.inventory.heights import filled_heights
-from geocarbon.workflow.plots import TreesSection, plot_values
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.plots.values import TreesSection, plot_values
+from geocarbon.workflow.species.sets import load_species
 
 
 def values(path, plots, area, mapping, **settings):

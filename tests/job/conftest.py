@@ -18,5 +18,5 @@ def _scanned(tmp_path_factory):
 @pytest.fixture
 def quick_run(_scanned, monkeypatch):
     """Runs a project without draws, and writes nothing but the cache."""
-    monkeypatch.setattr("geocarbon.workflow.run.write_results", lambda results, folder: None)
+    monkeypatch.setattr("geocarbon.workflow.job.run.write_results", lambda results, folder: None)
     return lambda project: geocarbon.run(project.file, _scanned, draws=0)

@@ -7,9 +7,9 @@ import shapely
 from pyproj import Transformer
 
 from geocarbon import check_project
-from geocarbon.workflow.inputs import read_inputs
-from geocarbon.workflow.problems import Problems
-from geocarbon.workflow.project_file import load_project
+from geocarbon.workflow.job.inputs import read_inputs
+from geocarbon.workflow.job.problems import Problems
+from geocarbon.workflow.job.project_file import load_project
 
 
 def _centres(project):

@@ -10,7 +10,7 @@ import shapely
 from job.projects import with_values
 
 from geocarbon.grid import Cells, Grid
-from geocarbon.workflow.stand_cells import ONE_SURVEY_ONLY, UNLIKE_COVER, stand_cells
+from geocarbon.workflow.job.stand_cells import ONE_SURVEY_ONLY, UNLIKE_COVER, stand_cells
 
 
 @pytest.fixture

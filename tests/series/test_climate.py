@@ -9,9 +9,9 @@ from pydantic import ValidationError
 
 from geocarbon import notes
 from geocarbon.errors import InputError, OutputError
-from geocarbon.io.weather_dates import parse_date
-from geocarbon.io.weather_names import element_of
-from geocarbon.workflow.climate import (
+from geocarbon.io.weather.dates import parse_date
+from geocarbon.io.weather.names import element_of
+from geocarbon.workflow.climate.exports import (
     ClimateSection,
     project_climates,
     read_climate,

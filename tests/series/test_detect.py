@@ -6,8 +6,7 @@ from series.landsat_stacks import FIRST_YEAR, TRANSFORM, YEARS, nbr, north_up, w
 
 from geocarbon.disturbance.patches import drop_small_patches
 from geocarbon.errors import InputError, OutputError
-from geocarbon.workflow import disturbance_detect, disturbance_stack
-from geocarbon.workflow.disturbance_detect import detect_disturbance
+from geocarbon.workflow.disturbance.detect import detect_disturbance
 
 TRUTH = np.kron([[0, 1998], [2005, 2012]], np.ones((3, 4), int))
 
@@ -156,8 +155,8 @@ def test_blocks_and_workers_change_nothing(tmp_path, monkeypatch, tiled):
     stack = nbr(cuts).astype(np.float32)
     whole = detect(stack, min_patch=6)
     assert 0 < (whole.year > 0).sum() < (cuts > 0).sum()
-    monkeypatch.setattr(disturbance_stack, "BLOCK", 16)
-    monkeypatch.setattr(disturbance_detect, "_PATCH_BLOCK", 8)
+    monkeypatch.setattr("geocarbon.workflow.disturbance.stack.BLOCK", 16)
+    monkeypatch.setattr("geocarbon.workflow.disturbance.detect._PATCH_BLOCK", 8)
     path = write_raster(tmp_path / "nbr.tif", stack, tiled=tiled)
     in_blocks = detect(path, min_patch=6, workers=2)
     np.testing.assert_array_equal(in_blocks.year, whole.year)

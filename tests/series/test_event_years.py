@@ -9,7 +9,7 @@ from shapely import box
 
 from geocarbon.errors import InputError
 from geocarbon.grid import Cells, Grid
-from geocarbon.workflow.disturbance import DisturbanceSection, check_disturbance, event_years
+from geocarbon.workflow.disturbance.events import DisturbanceSection, check_disturbance, event_years
 from geocarbon.workflow.execution import Execution
 
 SURVEYS = (2001, 2016)

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from geocarbon.errors import GeocarbonError, InputError
-from geocarbon.io import frost
-from geocarbon.workflow.climate_frost import fetch_frost
+from geocarbon.io.weather import frost
+from geocarbon.workflow.climate.frost import fetch_frost
 
 CLIENT_ID = "made-up-client-id"
 WARMTH, RAIN = "mean(air_temperature P1D)", "sum(precipitation_amount P1D)"

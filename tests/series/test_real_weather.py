@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from geocarbon.errors import InputError
-from geocarbon.workflow.climate import read_climate, yearly_climate
+from geocarbon.workflow.climate.exports import read_climate, yearly_climate
 
 
 @pytest.fixture

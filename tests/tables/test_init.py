@@ -11,7 +11,7 @@ from pyproj import CRS
 
 import geocarbon
 from geocarbon.errors import InputError
-from geocarbon.io.las_writer import write_tile
+from geocarbon.io.las.writer import write_tile
 from geocarbon.workflow.init import init_project
 
 X, Y = 600_000, 6_700_000

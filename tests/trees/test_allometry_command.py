@@ -9,8 +9,8 @@ from trees.tree_samples import TRUE_EQUATIONS, felled_trees
 
 from geocarbon.errors import InputError, OutputError
 from geocarbon.trees.equations import summable
-from geocarbon.workflow.allometry import fit_allometry, load_equations
-from geocarbon.workflow.allometry_stand import tree_biomass
+from geocarbon.workflow.allometry.fit import fit_allometry, load_equations
+from geocarbon.workflow.allometry.stand import tree_biomass
 
 TREES = pd.DataFrame({"dbh": [25.0, 30, 35, 40], "height": [19.0, 21, 22, 23]})
 

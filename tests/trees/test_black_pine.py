@@ -6,7 +6,7 @@ import pytest
 
 from geocarbon.trees.allocation import WeighedTrees, current_accumulation, stand_table
 from geocarbon.trees.equations import black_pine
-from geocarbon.workflow.allometry_stand import tree_biomass
+from geocarbon.workflow.allometry.stand import tree_biomass
 
 MEAN_TREE = {"dbh": 31.16, "height": 21.45, "dcb": 15.87, "d05": 21.5, "volume": 0.8309}
 PARTS = ["wood", "bark", "branches", "shoots", "foliage"]

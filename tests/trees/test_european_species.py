@@ -12,7 +12,7 @@ from geocarbon.trees.completion import PowerTerm, complete
 from geocarbon.trees.components import BELOW_GROUND, COMPONENTS
 from geocarbon.trees.sources import published
 from geocarbon.trees.wood import woods
-from geocarbon.workflow.species import list_species, load_species
+from geocarbon.workflow.species.sets import list_species, load_species
 
 EUROPE = {species.name: species for species in species_set("europe")}
 BY_LATIN = {species.latin: species for species in EUROPE.values()}

@@ -7,7 +7,7 @@ from geocarbon.errors import InputError
 from geocarbon.trees.catalogue import species_set
 from geocarbon.trees.components import COMPONENTS
 from geocarbon.trees.felled import refitted_covariance
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.species.sets import load_species
 
 SPRUCE = species_set("nordic")[0].allometry
 LABELS = ["spruce_SW_b0", "spruce_SW_b_d", "pine_FL_b_lnh"]

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from trees.tree_samples import felled_trees, true_dbh, true_height, yield_table
 
-from geocarbon.workflow.allometry import fit_allometry
-from geocarbon.workflow.change import carbon_change
-from geocarbon.workflow.species import load_species
-from geocarbon.workflow.yields import fit_yield_curves
+from geocarbon.workflow.allometry.fit import fit_allometry
+from geocarbon.workflow.carbon.change import carbon_change
+from geocarbon.workflow.species.sets import load_species
+from geocarbon.workflow.yields.curves import fit_yield_curves
 
 CLIMATE = pd.DataFrame(
     {"year": range(1990, 2021), "temperature": 8.0, "precipitation": 900.0, "amplitude": 9.0}
@@ -50,7 +50,12 @@ def test_a_felled_stand_is_grown_along_the_yield_curves_until_its_harvest(specie
 def test_the_fitted_covariance_is_drawn_in_the_bootstrap(tmp_path):
     from carbon.made_up_forest import problem
 
-    from geocarbon.workflow.estimate import HarvestRules, SoilSection, UncertaintySection, estimate
+    from geocarbon.workflow.carbon.estimate import (
+        HarvestRules,
+        SoilSection,
+        UncertaintySection,
+        estimate,
+    )
     from geocarbon.workflow.execution import Execution
 
     trees = felled_trees(12, noise=0.4)

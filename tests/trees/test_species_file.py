@@ -6,10 +6,10 @@ from trees.tree_samples import TRUE_EQUATIONS, felled_trees, true_dbh, true_heig
 from geocarbon.errors import InputError
 from geocarbon.trees.catalogue import species_set
 from geocarbon.trees.components import COMPONENTS
-from geocarbon.workflow.allometry import fit_allometry
-from geocarbon.workflow.allometry_stand import tree_biomass
-from geocarbon.workflow.species import load_species
-from geocarbon.workflow.yields import fit_yield_curves
+from geocarbon.workflow.allometry.fit import fit_allometry
+from geocarbon.workflow.allometry.stand import tree_biomass
+from geocarbon.workflow.species.sets import load_species
+from geocarbon.workflow.yields.curves import fit_yield_curves
 
 FOLIAGE = COMPONENTS.index("foliage")
 

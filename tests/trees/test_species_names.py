@@ -10,7 +10,7 @@ from geocarbon.errors import InputError
 from geocarbon.trees.names import find_taxon, fold, taxa
 from geocarbon.trees.site_index import parse_site_index
 from geocarbon.trees.sources import published
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.species.sets import load_species
 
 
 def names(values, *arguments, **options):

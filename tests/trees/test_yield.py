@@ -12,8 +12,8 @@ from trees.tree_samples import true_dbh, true_height, yield_table
 from geocarbon.errors import InputError
 from geocarbon.trees.curves import FitError, fit_chapman_richards, fit_increment
 from geocarbon.trees.wood import woods
-from geocarbon.workflow.yields import fit_yield_curves, load_curves
-from geocarbon.workflow.yields_fixation import carbon_fixation
+from geocarbon.workflow.yields.curves import fit_yield_curves, load_curves
+from geocarbon.workflow.yields.fixation import carbon_fixation
 
 AGES = np.arange(10.0, 151, 10)
 CONIFERS = [

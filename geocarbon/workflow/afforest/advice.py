@@ -20,8 +20,8 @@ from geocarbon.workflow.afforest.references import (
 )
 from geocarbon.workflow.afforest.yield_table import MOST_STEMS_HA, STEMS_NAMES
 from geocarbon.workflow.attributes import Attributes, check_outputs
-from geocarbon.workflow.plots_rows import Source
-from geocarbon.workflow.yields_table import OLDEST_AGE
+from geocarbon.workflow.plots.rows import Source
+from geocarbon.workflow.yields.table import OLDEST_AGE
 
 _NAMES = {"site_index": COLUMNS["site_index"], **STEMS_NAMES, "trees_alive": (), "biomass_t_ha": ()}
 _DEFAULT = Limits()

@@ -26,7 +26,7 @@ from geocarbon.workflow.afforest.references import (
     find_shrubs,
 )
 from geocarbon.workflow.attributes import Attributes, check_outputs
-from geocarbon.workflow.plots_rows import Source, rows_of
+from geocarbon.workflow.plots.rows import Source, rows_of
 
 CO2_PER_CARBON = 44 / 12
 _CATEGORIES = {

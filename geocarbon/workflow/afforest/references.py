@@ -25,7 +25,7 @@ from geocarbon.trees.names import Taxon, fold
 from geocarbon.workflow.afforest.survival import read_models
 from geocarbon.workflow.afforest.yield_table import OUTSIDE_RANGE, YieldTable
 from geocarbon.workflow.attributes import FUNCTIONAL_TYPES, Attributes, is_listed_shrub
-from geocarbon.workflow.plots_rows import Source, rows_of
+from geocarbon.workflow.plots.rows import Source, rows_of
 
 COLUMNS = {"trees": ("trees_planted", "n_trees"), "site_index": ("site_index_m",)}
 # Europe's other biogeographic regions, for which the paper has no figures.

@@ -22,8 +22,8 @@ from geocarbon.trees.curves import FitError
 from geocarbon.trees.names import fold
 from geocarbon.workflow.afforest.yield_table import MOST_STEMS_HA, STEMS_NAMES
 from geocarbon.workflow.attributes import FUNCTIONAL_TYPES, Attributes, check_outputs
-from geocarbon.workflow.plots_rows import Source
-from geocarbon.workflow.yields_table import OLDEST_AGE
+from geocarbon.workflow.plots.rows import Source
+from geocarbon.workflow.yields.table import OLDEST_AGE
 
 _KEYS = ["region", "functional_type"]
 _POOR_R2 = 0.8

@@ -16,10 +16,10 @@ from geocarbon.outputs.charting import save_chart
 from geocarbon.outputs.stand_charts import by_age_chart
 from geocarbon.trees.names import Taxon
 from geocarbon.trees.volume.ipcc import ZONES
-from geocarbon.workflow.allometry_trees import check_proportions
+from geocarbon.workflow.allometry.tree_table import check_proportions
 from geocarbon.workflow.attributes import Attributes, check_outputs, named_taxon
-from geocarbon.workflow.plots_rows import Source
-from geocarbon.workflow.yields_table import OLDEST_AGE, VARIABLES
+from geocarbon.workflow.plots.rows import Source
+from geocarbon.workflow.yields.table import OLDEST_AGE, VARIABLES
 
 STEMS_NAMES = {"trees_per_ha": ("stems_per_ha", "stems_ha", "trees_ha", "stems", "density")}
 MOST_STEMS_HA = 200_000

@@ -20,7 +20,7 @@ from geocarbon.workflow.biomass.jrc_files import downloaded_files
 from geocarbon.workflow.biomass.plan import COLUMNS, Method, plan_conversion
 from geocarbon.workflow.biomass.raster import RASTER_SUFFIXES, convert_raster
 from geocarbon.workflow.biomass.volumes import merchantable_column, read_volume
-from geocarbon.workflow.plots_rows import Source
+from geocarbon.workflow.plots.rows import Source
 
 
 def volume_to_biomass(

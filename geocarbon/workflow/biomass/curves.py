@@ -25,8 +25,8 @@ from geocarbon.workflow.biomass.volumes import (
     read_increment,
     read_volume,
 )
-from geocarbon.workflow.plots_rows import Source
-from geocarbon.workflow.yields_table import OLDEST_AGE
+from geocarbon.workflow.plots.rows import Source
+from geocarbon.workflow.yields.table import OLDEST_AGE
 
 _SERIES = ("country", "forest_type", "species", *DETAILS)
 _NAMES = {

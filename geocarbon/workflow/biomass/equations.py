@@ -11,7 +11,7 @@ from geocarbon.errors import InputError
 from geocarbon.io.files import existing_file
 from geocarbon.io.tables import Table, read_table
 from geocarbon.trees.volume.boudewyn import PARAMETERS, PARTS
-from geocarbon.workflow.plots_rows import Source
+from geocarbon.workflow.plots.rows import Source
 
 _WHERE = (
     "Give cbm_defaults_*.db from libcbm (github.com/cat-cfs/libcbm_py), or a folder with "

@@ -18,7 +18,7 @@ from geocarbon.workflow.biomass.volumes import (
     read_increment,
     read_volume,
 )
-from geocarbon.workflow.plots_rows import Source
+from geocarbon.workflow.plots.rows import Source
 
 _NAMES = {**VOLUME_NAMES, **INCREMENT_NAMES, "volume_factor": (), "increment_factor": ()}
 

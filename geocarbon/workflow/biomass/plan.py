@@ -20,7 +20,7 @@ from geocarbon.workflow.biomass.jrc import DETAILS, JrcLibrary
 from geocarbon.workflow.biomass.jrc_stands import match_stands
 from geocarbon.workflow.biomass.select import equation_for
 from geocarbon.workflow.biomass.volumes import VOLUME_NAMES, age_classes
-from geocarbon.workflow.plots_rows import Source
+from geocarbon.workflow.plots.rows import Source
 
 VolumeKind = Literal["national", "merchantable"]
 COLUMNS = {

@@ -12,7 +12,7 @@ from geocarbon.grid import Floats
 from geocarbon.io.tables import Table
 from geocarbon.trees.names import find_taxon, is_code
 from geocarbon.trees.table import SpeciesTable
-from geocarbon.workflow.allometry_trees import Columns
+from geocarbon.workflow.allometry.tree_table import Columns
 from geocarbon.workflow.attributes import COMMON_NAMES, Attributes
 from geocarbon.workflow.biomass.convert import stand_biomass
 from geocarbon.workflow.biomass.plan import COLUMNS, Method, VolumeKind

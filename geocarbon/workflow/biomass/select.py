@@ -23,7 +23,7 @@ from geocarbon.workflow.biomass.volumes import (
     merchantable_column,
     read_volume,
 )
-from geocarbon.workflow.plots_rows import Source
+from geocarbon.workflow.plots.rows import Source
 
 _USUAL_VOLUMES = np.arange(50.0, 501.0, 50.0)
 _SKIPPED_CLASSES = 3  # as in the JRC's own selection: young stands have little merchantable wood

@@ -8,7 +8,7 @@ from geocarbon.errors import InputError
 from geocarbon.grid import Floats
 from geocarbon.trees.volume.library import CLASSES, age_class
 from geocarbon.workflow.attributes import Attributes
-from geocarbon.workflow.yields_table import OLDEST_AGE
+from geocarbon.workflow.yields.table import OLDEST_AGE
 
 VOLUME_NAMES = {
     "volume": ("volume_m3_ha", "volume_m3_per_ha", "volume_ha", "vol_ha"),

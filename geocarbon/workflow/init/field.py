@@ -17,7 +17,7 @@ from geocarbon.workflow.init.columns import (
 )
 from geocarbon.workflow.init.delivery import Delivery, Layer, year_in
 from geocarbon.workflow.init.draft import Draft, Part
-from geocarbon.workflow.plots_status import living
+from geocarbon.workflow.plots.status import living
 
 PLOT_WORDS = r"plot|flate|provyt|koeal|placette"
 _FIELD_WORK_WITHIN_YEARS = 3

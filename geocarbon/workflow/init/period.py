@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from geocarbon.errors import InputError, listed
-from geocarbon.io.weather import read_observations
-from geocarbon.workflow.climate import read_climate
+from geocarbon.io.weather.observations import read_observations
+from geocarbon.workflow.climate.exports import read_climate
 from geocarbon.workflow.init.delivery import Delivery, Layer
 from geocarbon.workflow.init.draft import Draft
 

@@ -6,7 +6,7 @@ from geocarbon.errors import listed
 from geocarbon.trees.names import find_taxon, is_code
 from geocarbon.trees.table import SpeciesTable
 from geocarbon.workflow.init.draft import Draft
-from geocarbon.workflow.species import load_species
+from geocarbon.workflow.species.sets import load_species
 
 _MOST_PROXY_SHARE = 0.15
 _MOST_LINES = 80

@@ -17,7 +17,7 @@ from geocarbon.io.clouds import TileHeader, bounds_in, read_header, working_crs
 from geocarbon.io.crs import crs_name, horizontal, is_metric, same_crs
 from geocarbon.workflow.init.delivery import Delivery, Layer, year_in
 from geocarbon.workflow.init.draft import Draft, Part
-from geocarbon.workflow.scan_checks import flight_year, inspect_survey
+from geocarbon.workflow.scans.checks import flight_year, inspect_survey
 
 _SAME_PLACE = 0.3  # of the smaller footprint; neighbouring blocks overlap less
 _CAMPAIGN_YEARS = 2  # neighbouring blocks flown within this time are one survey

@@ -1,0 +1,30 @@
+"""Point clouds: finding the tiles, what their headers say, and their points in metres."""
+
+from geocarbon.io.clouds.find import TILE_SUFFIXES, find_tiles
+from geocarbon.io.clouds.header import (
+    TileHeader,
+    damaged_together,
+    read_header,
+    read_headers,
+    tile_names,
+)
+from geocarbon.io.clouds.place import bounds_in, working_crs
+from geocarbon.io.clouds.points import Chunk, read_chunks, read_sample, read_times
+from geocarbon.io.las.file import DamagedTile
+
+__all__ = [
+    "TILE_SUFFIXES",
+    "Chunk",
+    "DamagedTile",
+    "TileHeader",
+    "bounds_in",
+    "damaged_together",
+    "find_tiles",
+    "read_chunks",
+    "read_header",
+    "read_headers",
+    "read_sample",
+    "read_times",
+    "tile_names",
+    "working_crs",
+]

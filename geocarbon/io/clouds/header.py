@@ -1,0 +1,243 @@
+"""What is known of a tile before its points are read."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pyproj import CRS
+
+from geocarbon import notes
+from geocarbon.errors import InputError, listed
+from geocarbon.grid import Array
+from geocarbon.io.crs import (
+    Bounds,
+    crs_name,
+    horizontal,
+    parse_crs,
+    same_crs,
+    unit_m,
+    unit_name,
+)
+from geocarbon.io.files import PathLike
+from geocarbon.io.las.blocks import BlockReader, spread
+from geocarbon.io.las.crs import Declared, declared, height_unit_m, parse_z_unit
+from geocarbon.io.las.file import DamagedTile, LasFile, Triple, opened, read_las_file
+
+GIVE_CRS = "with --crs, or crs in the project file"
+_MOST_LISTED = 50
+_WIDEST_TILE = 100_000
+
+
+@dataclass(frozen=True)
+class TileHeader:
+    """A tile, small enough to send to a worker.
+
+    `bounds`, `scales` and `offsets` are in the file's own units, of which `xy_unit_m` (None for
+    degrees) and `z_unit_m` give the length. `crs` is horizontal. `bounds` are a hint only.
+    """
+
+    path: Path
+    size: int
+    point_format: int
+    point_count: int
+    bounds: Bounds
+    scales: Triple
+    offsets: Triple
+    crs: CRS | None
+    xy_unit_m: float | None
+    z_unit_m: float
+    notes: tuple[notes.Note, ...]
+
+
+def read_header(path: PathLike, *, crs: object = None, z_unit: str | None = None) -> TileHeader:
+    """Read one header. `crs` serves a file without one; `z_unit` overrules the file's.
+
+    What there is to tell the user is kept in the header, for `read_headers` to sum up.
+    """
+    path = Path(path)
+    with opened(path) as stream, notes.collecting(pass_on=False) as remarks:
+        file = read_las_file(path, stream)
+        bounds = _believable_bounds(BlockReader(file, stream))
+        stated, given = declared(file), None if crs is None else parse_crs(crs)
+        used = _crs_to_use(stated, given, bounds)
+        if file.point_count:
+            _check_coordinates(path, used, bounds, file.scales[0])
+        xy_unit_m = _xy_unit_to_use(stated, used)
+        z_unit_m = _z_unit_to_use(stated, given, z_unit, xy_unit_m)
+    return TileHeader(
+        path=path,
+        size=file.size,
+        point_format=file.point_format,
+        point_count=file.point_count,
+        bounds=bounds,
+        scales=file.scales,
+        offsets=file.offsets,
+        crs=used,
+        xy_unit_m=xy_unit_m,
+        z_unit_m=z_unit_m,
+        notes=tuple(remarks),
+    )
+
+
+def read_headers(
+    paths: Iterable[PathLike],
+    *,
+    crs: object = None,
+    z_unit: str | None = None,
+    skip_bad: bool = False,
+) -> tuple[list[TileHeader], dict[Path, str]]:
+    """The headers of the tiles that hold points, and the fault of each damaged one.
+
+    Damaged tiles are refused all together, unless `skip_bad` is set and some are sound.
+    """
+    headers, faults = [], {}
+    given = None if crs is None else parse_crs(crs)
+    for path in map(Path, paths):
+        try:
+            headers.append(read_header(path, crs=given, z_unit=z_unit))
+        except DamagedTile as error:
+            faults[path] = str(error)
+    empty = [header for header in headers if not header.point_count]
+    headers = [header for header in headers if header.point_count]
+    if faults and not (skip_bad and headers):
+        raise damaged_together(list(faults.values()), can_skip=bool(headers))
+    if not headers:
+        raise InputError(f"{tile_names(empty)}: there are no points here. Give other tiles.")
+    if empty:
+        notes.warn(f"{tile_names(empty)}: skipped, for holding no points.")
+    sharing = defaultdict(list)
+    for header in headers:
+        for note in header.notes:
+            sharing[note].append(header)
+    for note, concerned in sharing.items():
+        notes.emit(notes.Note(note.kind, f"{tile_names(concerned)}: {note.text}"))
+    return headers, faults
+
+
+def damaged_together(faults: Sequence[str], *, can_skip: bool = True) -> DamagedTile:
+    """One error for the messages of several damaged tiles."""
+    lines = list(faults[:_MOST_LISTED])
+    if len(faults) > _MOST_LISTED:
+        lines.append(f"... and {len(faults) - _MOST_LISTED} more.")
+    if len(faults) > 1:
+        lines = [f"{len(faults)} tiles cannot be read:", *(f"  {line}" for line in lines)]
+    if can_skip:
+        them = "them" if len(faults) > 1 else "it"
+        lines.append(f"To go on without {them}, use --skip-bad, or skip_bad = true under [scans].")
+    return DamagedTile("\n".join(lines))
+
+
+def tile_names(headers: Sequence[TileHeader]) -> str:
+    """A few tiles by name, the first with its folder."""
+    return listed([header.path.name if i else header.path for i, header in enumerate(headers)], 3)
+
+
+def _believable_bounds(reader: BlockReader) -> Bounds:
+    """The header's bounds, or an estimate where a few points show them to be grossly wrong."""
+    file = reader.file
+    west, south, east, north = claimed = (*file.low[:2], *file.high[:2])
+    if not reader.blocks:
+        return 0.0, 0.0, 0.0, 0.0
+    found = _extent(file, [reader.first_points(spread(reader.blocks, 4))])
+    span = max(east - west, north - south)
+    overhang = max(west - found[0], south - found[1], found[2] - east, found[3] - north)
+    holds = all(map(math.isfinite, claimed)) and overhang <= 0.01 * span + 2 * max(file.scales[:2])
+    # Some writers start their minima or maxima at zero and never update them.
+    if holds and 0 not in claimed and span < _WIDEST_TILE:
+        return claimed
+    samples = [reader.read([block]) for block in spread(reader.blocks, 4)]
+    found = _extent(file, [reader.first_points(reader.blocks), *samples])
+    if holds and span <= 4 * max(found[2] - found[0], found[3] - found[1]):
+        return claimed
+    notes.warn("The extent in the header is wrong. The points' own positions are used.")
+    return found
+
+
+def _extent(file: LasFile, samples: list[Array]) -> Bounds:
+    x, y = (
+        np.concatenate([points[name] for points in samples]) * file.scales[i] + file.offsets[i]
+        for i, name in enumerate("XY")
+    )
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def _crs_to_use(stated: Declared, given: CRS | None, bounds: Bounds) -> CRS | None:
+    own, doubts = stated.crs, stated.doubts
+    if own and own.is_geographic and not _could_be_degrees(bounds):
+        doubts += (f"The header names {crs_name(own)}, but the positions are not in degrees.",)
+        own = None
+    if own is None and given is not None:
+        own = horizontal(given)
+        if (
+            stated.xy_unit_m
+            and own.is_projected
+            and not math.isclose(stated.xy_unit_m, unit_m(own))
+        ):
+            notes.warn(
+                f"The header gives positions in {unit_name(stated.xy_unit_m)}, but they are read "
+                f"in {unit_name(unit_m(own))}, the unit of {crs_name(own)}, which you named."
+            )
+        return own
+    for doubt in doubts:
+        notes.warn(doubt)
+    return own
+
+
+def _could_be_degrees(bounds: Bounds) -> bool:
+    return max(map(abs, bounds[::2])) <= 360 and max(map(abs, bounds[1::2])) <= 90
+
+
+def _check_coordinates(path: Path, crs: CRS | None, bounds: Bounds, scale: float) -> None:
+    if crs and not (crs.is_projected or crs.is_geographic or crs.is_engineering):
+        raise InputError(
+            f"{path}: {crs_name(crs)} is not the coordinate system of a map. "
+            "Give or convert to a projected one, such as the local UTM zone."
+        )
+    if crs and crs.is_geographic:
+        if not _could_be_degrees(bounds):
+            raise InputError(
+                f"{path}: its positions are not in degrees, as {crs_name(crs)} would have them. "
+                f"Name its projected coordinate system {GIVE_CRS}."
+            )
+        return
+    span = max(bounds[2] - bounds[0], bounds[3] - bounds[1])
+    if _could_be_degrees(bounds) and span < 1 and (scale <= 1e-5 or span > 0):
+        cure = f"Name their system, such as EPSG:4326, {GIVE_CRS}."
+        raise InputError(
+            f"{path}: its positions look like degrees ({bounds[0]:.4f}, {bounds[1]:.4f}), which "
+            "cannot be measured as metres. "
+            + (cure if crs is None else f"They are not in {crs_name(crs)}: correct that.")
+        )
+
+
+def _xy_unit_to_use(stated: Declared, crs: CRS | None) -> float | None:
+    if crs is None:
+        return stated.xy_unit_m or 1.0
+    return None if crs.is_geographic else unit_m(crs)
+
+
+def _z_unit_to_use(
+    stated: Declared, given: CRS | None, z_unit: str | None, xy_unit_m: float | None
+) -> float:
+    if z_unit is not None:
+        chosen = parse_z_unit(z_unit)
+        if stated.z_unit_m and not math.isclose(chosen, stated.z_unit_m):
+            notes.assume(
+                f"Heights are read in {unit_name(chosen)}, as z_unit says, and not in "
+                f"{unit_name(stated.z_unit_m)}, as the header does."
+            )
+        return chosen
+    if stated.z_unit_m:
+        return stated.z_unit_m
+    unit = height_unit_m(given) if given else None
+    if unit and (stated.crs is None or same_crs(stated.crs, given)):
+        return unit
+    if xy_unit_m != 1:
+        notes.assume(
+            f"The header gives no unit for heights; they are read in {unit_name(xy_unit_m or 1)}. "
+            "If that is wrong, set z_unit."
+        )
+    return xy_unit_m or 1.0

@@ -1,0 +1,1 @@
+"""Biomass equations: fitted to felled trees, and applied to standing ones."""

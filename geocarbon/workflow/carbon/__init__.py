@@ -1,0 +1,1 @@
+"""The carbon chain and its bootstrap, on tables and on a project's cells."""

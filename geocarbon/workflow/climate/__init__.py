@@ -1,0 +1,1 @@
+"""Yearly climate from exports or from Frost."""

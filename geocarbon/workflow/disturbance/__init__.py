@@ -1,0 +1,1 @@
+"""Disturbance years from stacks, maps and polygons."""

@@ -1,0 +1,1 @@
+"""The main job: its project file, its checks and its run."""

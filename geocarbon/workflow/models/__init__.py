@@ -1,0 +1,1 @@
+"""Area-based models: fitted, applied and checked."""

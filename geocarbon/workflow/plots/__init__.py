@@ -1,0 +1,1 @@
+"""Field plots and their values."""

@@ -1,0 +1,1 @@
+"""Tiles to metrics, through Dask and the cache."""

@@ -1,0 +1,1 @@
+"""Sets of species, and the user's own."""

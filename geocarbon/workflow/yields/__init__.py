@@ -1,0 +1,1 @@
+"""Growth curves and carbon fixation from yield tables."""
