@@ -26,7 +26,7 @@ MANY_TILES = 32
 MAX_PIXELS = 20_000_000_000
 WHOLE_NODATA = -9999
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
-Block = tuple[Window, Array]
+Block = tuple[Window, Array | Iterator[Array]]  # all bands, or one at a time
 Tile = tuple[int, int]  # row and column
 
 
@@ -81,11 +81,17 @@ def _blocks(column: Array, row: Array, bands: Sequence[Array], kind: type) -> It
     for members in groups.indices.values():
         columns, rows = column[members], row[members]
         left, top = columns.min(), rows.min()
-        shape = (len(bands), rows.max() - top + 1, columns.max() - left + 1)
-        block: Array = np.full(shape, np.nan, kind)
-        for layer, values in zip(block, bands, strict=True):
-            layer[rows - top, columns - left] = values[members]
-        yield Window(left, top, block.shape[2], block.shape[1]), block
+        window = Window(left, top, columns.max() - left + 1, rows.max() - top + 1)
+        yield window, _layers(bands, members, rows - top, columns - left, kind)
+
+
+def _layers(
+    bands: Sequence[Array], members: Array, rows: Array, columns: Array, kind: type
+) -> Iterator[Array]:
+    for values in bands:
+        layer: Array = np.full((rows.max() + 1, columns.max() + 1), np.nan, kind)
+        layer[rows, columns] = values[members]
+        yield layer
 
 
 def write_blocks(
@@ -160,7 +166,8 @@ def _fill(raster: DatasetWriter, blocks: Iterable[Block]) -> set[Tile]:
     filled: set[Tile] = set()
     parts: list[list[tuple[float, ...]]] = [[] for _ in raster.indexes]
     for window, block in blocks:
-        block = np.reshape(block, (raster.count, int(window.height), int(window.width)))
+        if not isinstance(block, Iterator):
+            block = np.reshape(block, (raster.count, int(window.height), int(window.width)))
         any_known = False
         for band, layer in enumerate(block):
             known = np.isfinite(layer)
@@ -238,4 +245,5 @@ def _copy_as_cog(source: Path, path: Path, dtype: str, is_mostly_empty: bool) ->
     else:
         options |= {"driver": "COG", "overviews": "force_use_existing"}
         options |= {"level": 4, "predictor": "yes"}
+        options["blocksize"] = BLOCK // 2  # A tile holds all bands, and is held several times.
     rasterio.shutil.copy(source, path, **options)

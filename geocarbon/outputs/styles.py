@@ -9,6 +9,7 @@ import rasterio
 from rasterio.io import DatasetReader
 
 from geocarbon.grid import Array
+from geocarbon.io.cog import WRITING_CACHE_MB
 from geocarbon.io.files import PathLike, whole_file
 from geocarbon.io.rasters import band_names
 from geocarbon.outputs.palettes import CLASSES, Scale, scale_for, year_colours
@@ -25,7 +26,7 @@ def write_style(tif: PathLike, band: str | None = None) -> None:
 
     The band is `h95` if there is one, else the first, unless `band` names another.
     """
-    with rasterio.open(tif) as raster:
+    with rasterio.Env(GDAL_CACHEMAX=WRITING_CACHE_MB << 20), rasterio.open(tif) as raster:
         names = band_names(raster)
         number = names.index(band) + 1 if band else shown_band(names)
         quantity = describe("event_year" if names[number - 1] == "year" else names[number - 1])

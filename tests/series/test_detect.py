@@ -168,7 +168,7 @@ def test_blocks_and_workers_change_nothing(tmp_path, monkeypatch, tiled):
     [
         (nbr(TRUTH), {"first_year": None}, "Give the first year"),
         (nbr(TRUTH), {"first_year": 90}, "cannot begin in 90"),
-        (nbr(TRUTH)[:4], {}, r"4 year\(s\), and at least 6"),
+        (nbr(TRUTH)[:4], {}, r"4 years, and at least 6"),
         (nbr(TRUTH), {"period": (1970, 1980)}, "can show losses from 1991 to 2019"),
         (nbr(TRUTH), {"min_magnitude": 150}, "No loss can reach"),
         (nbr(TRUTH), {"max_segment": 4}, "Did you mean 'max_segments'"),

@@ -38,7 +38,7 @@ def check_memory(
 @contextmanager
 def memory_reused() -> Iterator[None]:
     """Stop glibc from giving back each block's memory, only to have it cleared for the next."""
-    if platform.system() != "Linux" or not hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+    if not (library := _glibc()):
         yield
         return
     library.mallopt(_MMAP_THRESHOLD, 128 * _MB)
@@ -49,4 +49,16 @@ def memory_reused() -> Iterator[None]:
         # The values that glibc arrives at by itself in a program with large arrays.
         library.mallopt(_MMAP_THRESHOLD, 32 * _MB)
         library.mallopt(_TRIM_THRESHOLD, 64 * _MB)
+        give_back_memory()
+
+
+def give_back_memory() -> None:
+    """glibc keeps what arrays have freed, though libraries that are loaded next cannot use it."""
+    if library := _glibc():
         library.malloc_trim(0)
+
+
+def _glibc() -> ctypes.CDLL | None:
+    if platform.system() == "Linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        return library
+    return None

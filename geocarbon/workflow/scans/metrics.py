@@ -19,6 +19,7 @@ from geocarbon.lidar.flags import SPARSE_PULSES_M2
 from geocarbon.lidar.lattice import Layout
 from geocarbon.lidar.metrics import NAMES
 from geocarbon.workflow.execution import Execution
+from geocarbon.workflow.scans.memory import give_back_memory
 from geocarbon.workflow.scans.survey import Extras, ScanSection, SurveyScan, scan_survey
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ def grid_metrics(
     bands = {name: band for name, band in scan.cells.bands.items() if name not in unwanted}
     cells, facts = scan.cells.with_bands(bands), scan.facts
     del scan  # with the bands that are not wanted, before writing takes its own memory
+    give_back_memory()
     if out is not None:
         from geocarbon.io.rasters import write_cells
 
