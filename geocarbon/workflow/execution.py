@@ -125,9 +125,6 @@ class Execution:
             return
         self._pool = ThreadPoolExecutor(self.workers, thread_name_prefix="geocarbon")
         cleanup.callback(self._pool.shutdown, wait=False, cancel_futures=True)
-        if "RAYON_NUM_THREADS" not in os.environ:  # the LAZ decoder's own threads
-            os.environ["RAYON_NUM_THREADS"] = str(self.workers)
-            cleanup.callback(os.environ.pop, "RAYON_NUM_THREADS", None)
 
     def _connect(self, cleanup: ExitStack) -> None:
         import distributed

@@ -46,7 +46,7 @@ def test_chunks_hold_all_points_in_order_however_they_are_decoded(tmp_path, name
     path = write(tmp_path / name, points, point_format=point_format)
     for options, sizes in [
         ({"chunk_points": 1}, [50_000, 50_000, 20_000]),
-        ({"chunk_points": 100_000, "parallel": True}, [100_000, 20_000]),
+        ({"chunk_points": 100_000}, [100_000, 20_000]),
     ]:
         tile = read(path, **options)
         assert [len(chunk) for chunk in tile.chunks] == sizes

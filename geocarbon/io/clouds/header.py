@@ -148,7 +148,7 @@ def _believable_bounds(reader: BlockReader) -> Bounds:
     # Some writers start their minima or maxima at zero and never update them.
     if holds and 0 not in claimed and span < _WIDEST_TILE:
         return claimed
-    samples = [reader.read([block]) for block in spread(reader.blocks, 4)]
+    samples = reader.read(spread(reader.blocks, 4))
     found = _extent(file, [reader.first_points(reader.blocks), *samples])
     if holds and span <= 4 * max(found[2] - found[0], found[3] - found[1]):
         return claimed

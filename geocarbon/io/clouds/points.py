@@ -12,6 +12,7 @@ from geocarbon.io.clouds.header import TileHeader
 from geocarbon.io.clouds.place import bounds_in, xy_factor
 from geocarbon.io.crs import crs_name, transform_xy
 from geocarbon.io.las.blocks import Block, BlockReader, spread
+from geocarbon.io.las.decoders import Decoders
 from geocarbon.io.las.file import LasFile, Triple, damaged, opened, read_las_file
 
 REPROJECTED_STEP_M = 0.001
@@ -51,25 +52,24 @@ def read_chunks(
     crs: CRS | None,
     *,
     gps_time: bool = False,
-    parallel: bool = False,
+    decoders: Decoders | None = None,
     chunk_points: int = 1_000_000,
 ) -> Iterator[Chunk]:
     """All points of a tile, in whole blocks of about `chunk_points` together.
 
-    With `parallel`, a chunk is decoded on all processors. Raises DamagedTile, perhaps after some
+    With `decoders`, a chunk is decoded on several cores. Raises DamagedTile, perhaps after some
     chunks.
     """
     with _reader(header) as reader:
         for blocks in _batches(reader.blocks, chunk_points):
-            parts = [blocks] if parallel else [[block] for block in blocks]
-            yield _placed(_read(reader, parts, gps_time), header, crs)
+            yield _placed(_read(reader, blocks, gps_time, decoders), header, crs)
 
 
 def read_sample(header: TileHeader, crs: CRS | None, blocks: int) -> list[Chunk]:
     """Up to so many runs of consecutive points, with their times, from all over a tile."""
     with _reader(header) as reader:
         chosen = spread(reader.blocks, blocks)
-        return [_placed(_read(reader, [[block]], True), header, crs) for block in chosen]
+        return [_placed(_read(reader, [block], True), header, crs) for block in chosen]
 
 
 def read_times(header: TileHeader) -> Floats:
@@ -78,7 +78,7 @@ def read_times(header: TileHeader) -> Floats:
         if not reader.file.has_time:
             return np.empty(0)
         if len(reader.blocks) == 1:
-            return reader.read(reader.blocks, gps_time=True)["time"][::10].copy()
+            return next(reader.read(reader.blocks, gps_time=True))["time"][::10].copy()
         return reader.first_points(spread(reader.blocks, 64))["time"].copy()
 
 
@@ -105,15 +105,16 @@ def _batches(blocks: Iterable[Block], points: int) -> Iterator[list[Block]]:
         yield batch
 
 
-def _read(reader: BlockReader, parts: list[list[Block]], gps_time: bool) -> Chunk:
-    """Decode part by part, and take the fields apart while each is in the processor's cache."""
-    file, blocks = reader.file, [block for part in parts for block in part]
+def _read(
+    reader: BlockReader, blocks: list[Block], gps_time: bool, decoders: Decoders | None = None
+) -> Chunk:
+    """Decode block by block, and take the fields apart while each is in the processor's cache."""
+    file = reader.file
     names = ["X", "Y", "Z", "returns", "flags", "class"] + ["time"] * (gps_time and file.has_time)
     dtype, count = file.dtype, sum(block.points for block in blocks)
     fields = {name: np.empty(count, dtype[name]) for name in names}
     done = 0
-    for part in parts:
-        points = reader.read(part, gps_time=gps_time)
+    for points in reader.read(blocks, gps_time=gps_time, decoders=decoders):
         for name, values in fields.items():
             values[done : done + len(points)] = points[name]
         done += len(points)

@@ -13,6 +13,7 @@ import lazrs
 import numpy as np
 
 from geocarbon.grid import Array
+from geocarbon.io.las.decoders import Decoders, Packed
 from geocarbon.io.las.file import LASZIP_RECORD, DamagedTile, LasFile, damaged
 
 Item = TypeVar("Item")
@@ -51,16 +52,21 @@ class BlockReader:
         data = b"".join(self._bytes(block.start, self.file.point_bytes) for block in blocks)
         return np.frombuffer(data, self.file.dtype)
 
-    def read(self, blocks: list[Block], *, gps_time: bool = False) -> Array:
-        """The points of consecutive blocks, which are decoded on as many threads.
-
-        Their times may be meaningless unless `gps_time` is set.
-        """
-        data = self._bytes(blocks[0].start, sum(block.size for block in blocks))
+    def read(
+        self, blocks: list[Block], *, gps_time: bool = False, decoders: Decoders | None = None
+    ) -> Iterator[Array]:
+        """The points of each block. Their times may be meaningless unless `gps_time` is set."""
         if not self.file.compressed:
-            return np.frombuffer(data, self.file.dtype)
+            for block in blocks:
+                yield np.frombuffer(self._bytes(block.start, block.size), self.file.dtype)
+            return
         fields = _NEEDED | (lazrs.SELECTIVE_DECOMPRESS_GPS_TIME if gps_time else 0)
-        return self._decode(blocks, data, fields).view(self.file.dtype)
+        packed = [self._packed(block, fields) for block in blocks]
+        decoded = decoders.decode(packed) if decoders else map(Packed.decode, packed)
+        for _ in packed:
+            with self._decoding():
+                points = next(decoded)
+            yield points.view(self.file.dtype)
 
     def verify(self, block: Block) -> None:
         """Tell a damaged block from a sound one that disagrees with the header. This is slow.
@@ -69,8 +75,9 @@ class BlockReader:
         """
         data = self._bytes(block.start, block.size)
         if self.file.compressed:
-            points = self._decode([block], data, lazrs.SELECTIVE_DECOMPRESS_ALL)
+            packed = self._packed(block, lazrs.SELECTIVE_DECOMPRESS_ALL)
             with self._decoding():
+                points = packed.decode()
                 again = lazrs.compress_points(lazrs.LazVlr(self._settings), points, False)
             old, new = map(self._positions, (data, again[8 : int.from_bytes(again[:8], "little")]))
             # Writers differ in how many zeros they close a block with.
@@ -186,18 +193,13 @@ class BlockReader:
         counts = (min(block_points, left) for left in range(file.point_count, 0, -block_points))
         return list(zip(counts, sizes, strict=True))
 
-    def _decode(self, blocks: list[Block], data: bytes, fields: int) -> Array:
+    def _packed(self, block: Block, fields: int) -> Packed:
+        data = self._bytes(block.start, block.size)
         if self._layers:
-            for block in blocks:
-                self._check_layers(block, memoryview(data)[block.start - blocks[0].start :])
-        table = [(block.points, block.size) for block in blocks]
-        with self._decoding():
-            points = np.empty(sum(n for n, _ in table) * self.file.point_bytes, np.uint8)
-            selection = lazrs.DecompressionSelection(fields)
-            lazrs.decompress_points_with_chunk_table(data, self._settings, points, table, selection)
-        return points
+            self._check_layers(block, data)
+        return Packed(data, self._settings, block.points, self.file.point_bytes, fields)
 
-    def _check_layers(self, block: Block, data: memoryview) -> None:
+    def _check_layers(self, block: Block, data: bytes) -> None:
         head = self.file.point_bytes + 4 * (1 + self._layers)
         if head <= block.size:
             count, *sizes = struct.unpack_from(f"<{1 + self._layers}I", data, self.file.point_bytes)

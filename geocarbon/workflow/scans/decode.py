@@ -12,6 +12,7 @@ from pyproj import CRS
 
 from geocarbon.errors import InputError
 from geocarbon.io.clouds import DamagedTile, TileHeader, read_chunks
+from geocarbon.io.las.decoders import Decoders
 from geocarbon.lidar.footprint import mark
 from geocarbon.lidar.ground_mode import Evidence
 from geocarbon.lidar.lattice import BLOCK_PIXELS, Block, Box, Layout, Mask
@@ -19,7 +20,7 @@ from geocarbon.lidar.partition import MOST_BLOCKS, Scattered, split_by_block
 from geocarbon.workflow.scans.cache import Cache, file_state, fingerprint
 
 CHUNK_POINTS = 250_000
-MOST_CHUNK_POINTS = 3_200_000
+MOST_CHUNK_POINTS = 1_600_000
 POINT_BYTES = 16
 
 
@@ -79,7 +80,7 @@ class Contents:
 
 @dataclass(frozen=True)
 class Decoding:
-    """The order to decode a tile, on so many `threads`."""
+    """The order to decode a tile."""
 
     header: TileHeader
     key: str
@@ -87,7 +88,7 @@ class Decoding:
     layout: Layout
     gps_time: bool
     cache: Cache
-    threads: int = 1
+    decoders: Decoders | None = None
 
     @property
     def folder_prefix(self) -> str:
@@ -131,13 +132,13 @@ class Decoding:
     def _file_points(self, folder: Path) -> tuple[tuple[Piece, ...], Evidence]:
         footprints: dict[Block, Mask] = defaultdict(lambda: np.zeros((BLOCK_PIXELS,) * 2, np.uint8))
         counts: dict[tuple[Block, str], int] = defaultdict(int)
-        evidence = []
+        evidence, cores = [], self.decoders.count if self.decoders else 1
         for chunk in read_chunks(
             self.header,
             self.crs,
             gps_time=self.gps_time,
-            parallel=self.threads > 1,
-            chunk_points=min(CHUNK_POINTS * self.threads, MOST_CHUNK_POINTS),
+            decoders=self.decoders,
+            chunk_points=min(CHUNK_POINTS * cores, MOST_CHUNK_POINTS),
         ):
             for block, other, ground in split_by_block(chunk, self.layout):
                 evidence.append(Evidence.of_points(ground, other))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,6 +14,7 @@ from pydantic import Field
 from geocarbon import progress
 from geocarbon.grid import Cells, Grid, Ints
 from geocarbon.io.clouds import TileHeader, bounds_in, damaged_together
+from geocarbon.io.las.decoders import Decoders
 from geocarbon.lidar.extra_metrics import MetricFunction
 from geocarbon.lidar.lattice import Box, Layout
 from geocarbon.lidar.measure import Measures
@@ -99,8 +100,13 @@ def scan_survey(
     if extras.cells:
         check_memory(headers, boxes, grid.cell, 70 if extras.stdmetrics else 28)
     # The usual temporary folder is not shared between the machines of a cluster.
-    with opened_cache(cache, temporary_in=None if execution.is_local else Path.cwd()) as store:
-        tiles = _tiles(headers, boxes, grid, settings, store)
+    temporary_in = None if execution.is_local else Path.cwd()
+    is_threaded = execution.is_local and execution.workers > 1
+    with (
+        opened_cache(cache, temporary_in=temporary_in) as store,
+        Decoders(execution.workers) if is_threaded else nullcontext() as decoders,
+    ):
+        tiles = _tiles(headers, boxes, grid, settings, store, decoders)
         sweep = Sweep(tiles, plots.plots if plots else [], store)
         job = _Job(sweep, recipe, grid, settings, execution, plots, extras, unreadable, label)
         return job.run()
@@ -215,7 +221,12 @@ def _recipe(grid: Grid, settings: ScanSection, extras: Extras, boxes: list[Box])
 
 
 def _tiles(
-    headers: Sequence[TileHeader], boxes: list[Box], grid: Grid, settings: ScanSection, cache: Cache
+    headers: Sequence[TileHeader],
+    boxes: list[Box],
+    grid: Grid,
+    settings: ScanSection,
+    cache: Cache,
+    decoders: Decoders | None,
 ) -> list[Tile]:
     layout, working = Layout(float(grid.cell)), grid.crs and grid.crs.to_wkt()
     west, south, east, north = np.array(boxes).T
@@ -228,5 +239,6 @@ def _tiles(
         gps_time = bool(overlaps.sum() > 1 or settings.thinning)
         key = digest(file_state(header.path), reading)
         header = replace(header, path=header.path.absolute())
-        tiles.append(Tile(Decoding(header, key, grid.crs, layout, gps_time, cache), box, reading))
+        decoding = Decoding(header, key, grid.crs, layout, gps_time, cache, decoders)
+        tiles.append(Tile(decoding, box, reading))
     return tiles

@@ -10,7 +10,7 @@ import math
 import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -139,8 +139,6 @@ class Sweep:
     ) -> list[Piece]:
         """One wave of tasks. Gives the pieces that have appeared, or gone with a damaged tile."""
         decodings = [self.tiles[rank].decoding for rank in ranks]
-        if execution.is_local:
-            decodings = [replace(task, threads=execution.workers) for task in decodings]
         work = [DECODING_SHARE * task.header.point_count for task in decodings]
         work += [(1 - DECODING_SHARE) * self._points_in(task.block) for task in blocks]
         outcomes = list(execution.run([*decodings, *blocks], lambda task: advance(work[task])))
