@@ -73,6 +73,12 @@ def test_quatre_montagnes_from_tree_list_to_stocks(species_set, species, default
         assert len(used) > 3
 
 
+def test_basal_area_from_the_raw_clouds_of_quatre_montagnes(shared):
+    data = shared / "data" / "quatre_montagnes"
+    plots = geocarbon.plot_metrics(data / "als_raw", data / "plots.csv", radius=15)
+    assert geocarbon.fit_model(plots, "G_m2_ha", log=True).accuracy.loo_rmse < 8.5
+
+
 def test_bratsberg_runs_through_to_all_pools(shared, sample_results, tmp_path):
     """Models of the simulated forest on real files: this shows that they pass, and no more."""
     data = shared / "data"

@@ -1,5 +1,6 @@
 """A project's problems, found in seconds, and what a run of it will cost."""
 
+import math
 import os
 import shutil
 from collections.abc import Iterator
@@ -15,11 +16,13 @@ from geocarbon.io.files import PathLike
 from geocarbon.workflow.job.inputs import Inputs, read_inputs
 from geocarbon.workflow.job.problems import Problems
 from geocarbon.workflow.job.project_file import load_project, project_path
+from geocarbon.workflow.scans.decode import POINT_BYTES
+from geocarbon.workflow.scans.facts import SurveyFacts
 
 # Rounded up from the benchmarks; see docs/figures.md.
 _SECONDS_A_POINT = 0.8e-6
-_SECONDS_A_CELL_DRAW = 1e-6
-_SECONDS_A_CELL = 1e-4
+_SECONDS_A_CELL_DRAW = 0.2e-6
+_SECONDS_A_CELL = 1.5e-4
 _START_UP_SECONDS = 10
 _BYTES_A_WORKER = 0.7e9
 _BYTES_A_CELL_HELD = 2500
@@ -72,7 +75,7 @@ def forecast(inputs: Inputs, folder: Path, workers: int | None) -> str:
     shared_seconds += _SECONDS_A_CELL_DRAW * cells * inputs.project.uncertainty.draws
     seconds = _START_UP_SECONDS + _SECONDS_A_CELL * cells + shared_seconds / workers
     memory = _BYTES_A_WORKER * workers + _BYTES_A_CELL_HELD * cells
-    disk = _BYTES_A_CELL_STORED * cells + 5e6
+    disk = _BYTES_A_CELL_STORED * cells + 5e6 + max(_front_bytes(one, workers) for one in surveys)
     if memory > (installed := psutil.virtual_memory().total):
         notes.warn(
             f"The run may need {_size(memory)} of memory, and this machine has "
@@ -81,14 +84,20 @@ def forecast(inputs: Inputs, folder: Path, workers: int | None) -> str:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if disk > (free := shutil.disk_usage(existing).free):
         notes.warn(
-            f"The results may need {_size(disk)}, and {existing} has {_size(free)} free. Make "
+            f"The run may need {_size(disk)}, and {existing} has {_size(free)} free. Make "
             "room, or choose another output folder."
         )
     return (
         f"Expected on {workers} core{'s' * (workers > 1)}: about {_duration(seconds)}, "
         f"{_size(memory)} of memory and {_size(disk)} of disk. The first run after installing "
-        "takes a minute or two more, to compile."
+        "takes about half a minute more, to compile."
     )
+
+
+def _front_bytes(survey: SurveyFacts, workers: int) -> float:
+    """The decoded points that wait on disk: a row of tiles, and those being worked on."""
+    tiles = len(survey.paths)
+    return POINT_BYTES * survey.points * min(1, (math.sqrt(tiles) + 4 * workers) / tiles)
 
 
 def _size(count: float) -> str:
