@@ -9,6 +9,7 @@ from geocarbon.grid import Array, Floats
 _GPS_EPOCH = np.datetime64("1980-01-06")
 _ADJUSTMENT_S = 1e9
 _DAY_S = 86_400
+_DAY = np.timedelta64(1, "D")
 # Week time runs on past the week's end in a flight across Saturday midnight.
 _WEEK_TIME_S = 8 * _DAY_S
 _FIRST_SCANS = np.datetime64("1995-01-01")
@@ -22,9 +23,9 @@ def flight_days(gps_time: Floats) -> Array:
     """
     times = gps_time[(np.abs(gps_time) < 1e10) & ((gps_time < 0) | (gps_time > _WEEK_TIME_S))]
     adjusted, whole = (
-        _GPS_EPOCH + (seconds // _DAY_S).astype(np.int64)
+        _GPS_EPOCH + (seconds // _DAY_S).astype(np.int64) * _DAY
         for seconds in (times + _ADJUSTMENT_S, times)
     )
-    today = np.datetime64(date.today()) + 1
+    today = np.datetime64(date.today()) + _DAY
     days = np.where(adjusted <= today, adjusted, whole)
     return days[(days >= _FIRST_SCANS) & (days <= today)]
