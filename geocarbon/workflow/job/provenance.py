@@ -1,6 +1,5 @@
 """What a result was made from, so that it can be traced and made again."""
 
-import hashlib
 import os
 import platform
 import re
@@ -10,6 +9,7 @@ from typing import Any
 
 from geocarbon import __version__
 from geocarbon.workflow.job.inputs import Inputs
+from geocarbon.workflow.scans.cache import fingerprint
 
 _LIBRARIES = ("numpy", "scipy", "numba", "laspy", "lazrs", "rasterio", "pyproj", "shapely", "dask")
 # A larger file, such as a national map, is known by its size and time alone.
@@ -58,5 +58,4 @@ def _fingerprint(path: Path) -> str:
     status = path.stat()
     if status.st_size > _HASHED_BYTES:
         return f"{status.st_size} bytes, changed at {status.st_mtime:.0f}"
-    with path.open("rb") as file:
-        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
+    return f"sha256:{fingerprint(path)}"
