@@ -73,16 +73,17 @@ class BlockReader:
 
         LAZ has no checksum, but only a sound block compresses back to the bytes that it had.
         """
-        data = self._bytes(block.start, block.size)
         if self.file.compressed:
             packed = self._packed(block, lazrs.SELECTIVE_DECOMPRESS_ALL)
             with self._decoding():
                 points = packed.decode()
                 again = lazrs.compress_points(lazrs.LazVlr(self._settings), points, False)
-            old, new = map(self._positions, (data, again[8 : int.from_bytes(again[:8], "little")]))
+            old = self._positions(packed.data)
+            new = self._positions(again[8 : int.from_bytes(again[:8], "little")])
             # Writers differ in how many zeros they close a block with.
             sound = abs(len(old) - len(new)) <= 4 and old.rstrip(b"\0") == new.rstrip(b"\0")
         else:
+            data = self._bytes(block.start, block.size)
             points = np.frombuffer(data, np.uint8).reshape(block.points, -1)
             sound = bool(points.any(axis=1).all())  # An unfinished copy leaves zeros.
         if not sound:
