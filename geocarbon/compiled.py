@@ -224,15 +224,20 @@ def put(values: Any, position: int, value: Any) -> None:
     values[numba.uint64(position)] = value
 
 
+def ask_for(builder: Any, pointer: Any) -> None:
+    """Emit the instruction that fetches what `pointer` points at into the processor's cache."""
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    # To be read, kept in every level of the cache, as data.
+    hints = [cgutils.int32_t(value) for value in (0, 3, 1)]
+    kind = ir.FunctionType(ir.VoidType(), [address.type, *(hint.type for hint in hints)])
+    instruction = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+    builder.call(instruction, [address, *hints])
+
+
 def _prefetch(typing: Any, values: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start = context.make_array(values)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
-        # To be read, kept in every level of the cache, as data.
-        hints = [cgutils.int32_t(value) for value in (0, 3, 1)]
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *(hint.type for hint in hints)])
-        instruction = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(instruction, [address, *hints])
+        ask_for(builder, builder.gep(start, [arguments[1]]))
         return context.get_dummy_value()
 
     return numba.void(values, numba.int64), generate

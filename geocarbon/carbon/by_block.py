@@ -168,13 +168,17 @@ class Estimator:
             part[_ALONE] = self._whole_area_alone(cells, weights, units, stand_for)
         return bands, part
 
-    def unit_errors(self, sums: Mapping[str, Floats]) -> dict[str, Floats]:
-        """(unit, result): the standard error and the residual variances of complete units."""
-        matrix, draws = self.model.recipe.matrix, sums["draws"]
-        # A few units at a time stay in the processor's cache.
-        parts = np.array_split(draws, 1 + draws.size // 100_000)
-        errors = {"se": np.concatenate([_spread(matrix @ part) for part in parts])}
-        return errors | (self.residual.variances(sums) if self.residual else {})
+    def completed(
+        self, sums: OpenSums, units: Ints, parts: Mapping[str, Floats]
+    ) -> dict[str, Array]:
+        """Add `parts` to `sums`, and give the units that are `complete`, with their errors.
+
+        Those are (unit, result): the standard error and the residual variances.
+        """
+        complete = sums.add(units, parts)
+        errors = {"se": _spread(self.model.recipe.matrix, parts["draws"])}
+        errors |= self.residual.variances(parts) if self.residual else {}
+        return {name: values[complete] for name, values in {"complete": units, **errors}.items()}
 
     def _best_estimate(
         self, cells: CarbonCells, weights: sparse.csr_array, units: BlockUnits
@@ -205,16 +209,15 @@ class Estimator:
         of_cells = np.empty((len(self.mapped), len(cells)), np.float32)
         finished = []
         for chunk, share in zip(chunks, shares, strict=True):
-            some, by_stand = cells.take(chunk), sparse.csr_array(share.of_stands.T)
-            draws, spread = kernel_calls.run_task(job, some, by_stand, self.mapped)
+            some = cells.take(chunk)
+            draws, spread = kernel_calls.run_task(job, some, share.by_cell, self.mapped)
             of_cells[:, chunk] = spread
             parts = {"draws": share.unit_parts(draws, recipe.dead)}
             if self.residual and self.variants:
                 evaluate = partial(kernel_calls.evaluate_variants, self.variants, some)
                 stratum = 0 if some.stratum is None else some.stratum
                 parts |= self.residual.parts(evaluate, some.predictions, stratum, share)
-            complete, whole = sums.add(share.units, parts)
-            finished.append({"complete": complete, **self.unit_errors(whole)})
+            finished.append(self.completed(sums, share.units, parts))
         part = {name: np.concatenate([one[name] for one in finished]) for name in finished[0]}
         part["open"], held = sums.held()
         if held:  # Only their spread counts, and for that half the disk is precise enough.
@@ -274,8 +277,8 @@ class CarbonTotals:
                 if name.startswith(_OPEN)
             }
             if held:
-                complete, whole = self._open.add(units[part["open"]], held)
-                self._keep_errors(complete, self._estimator.unit_errors(whole))
+                errors = self._estimator.completed(self._open, units[part["open"]], held)
+                self._keep_errors(errors["complete"], errors)
 
     def finish(self) -> UnitResults:
         model, units, sums = self._estimator.model, self._units, self._of_stands
@@ -323,7 +326,8 @@ class CarbonTotals:
         """For each result of the whole area, each model's percentage of the summed errors."""
         recipe, sources = self._estimator.model.recipe, self._estimator.sources
         amounts = self._of_area[_ALONE]
-        errors = _spread((recipe.matrix @ amounts).reshape(len(recipe.names), len(sources), -1))
+        by_source = amounts.reshape(len(amounts), len(sources), -1).swapaxes(0, 1)
+        errors = _spread(recipe.matrix, by_source).T
         # A spread below this share of the amounts behind a result is the kernel's rounding.
         errors[
             errors < ROUNDING * (np.abs(recipe.matrix) @ np.abs(amounts).mean(axis=1))[:, None]
@@ -366,9 +370,19 @@ def significant(values: Any, full_error: Any) -> pd.arrays.BooleanArray:
     return pd.arrays.BooleanArray(differs, mask=np.asarray(np.isnan(full_error)))
 
 
-def _spread(draws: Floats) -> Floats:
-    """The standard deviation over the last axis; exactly 0 where all draws agree."""
-    return (draws - draws[..., :1]).std(axis=-1, ddof=1)
+def _spread(matrix: Floats, draws: Floats) -> Floats:
+    """(unit, result): standard deviations, from the amounts' `draws` (unit, amount, draw).
+
+    It is exactly 0 where all draws agree.
+    """
+    count, errors = draws.shape[2], np.empty((len(draws), len(matrix)))
+    step = max(100_000 // (len(matrix) * count), 1)  # so many units stay in the processor's cache
+    for first in range(0, len(draws), step):
+        some = draws[first : first + step]
+        results = matrix @ (some - some[..., :1])
+        squares = np.vecdot(results, results) - results.sum(axis=2) ** 2 / count
+        errors[first : first + step] = np.sqrt(np.maximum(squares, 0) / (count - 1))
+    return errors
 
 
 def _by_zone(cells: CarbonCells) -> list[Ints]:

@@ -1,5 +1,6 @@
 """The chain of `carbon.forest`, for one cell and a block of draws at a time."""
 
+import math
 from typing import NamedTuple
 
 from geocarbon.carbon import results
@@ -17,6 +18,7 @@ from geocarbon.carbon.kernel_soil import CellPosition, add_new_soil, add_old_soi
 from geocarbon.carbon.lanes import (
     Lanes,
     add_exactly,
+    align_stack,
     exp,
     first_lane,
     highest,
@@ -51,6 +53,9 @@ PER_SURVEY, PER_PERIOD, PER_FLIGHT = map(
     len, (results.OF_SURVEY, results.OF_PERIOD, results.OF_FLIGHTS)
 )
 DIAMETER, DOMINANT_HEIGHT, BIOMASS, MEAN_HEIGHT = range(4)
+LN_SURVIVAL, LN_STEMS_RANGE = math.log(1 - BASE_MORTALITY), tuple(map(math.log, STEMS_RANGE))
+# After a Newton's step of this share of the diameter, the next is about a millionth.
+SETTLED_STEP = 0.01
 
 
 class DrawnStand(NamedTuple):
@@ -72,16 +77,17 @@ def run_draws(
     sums: Floats,
     each: CellOutputs,
 ) -> None:
-    """Add every cell's amounts, in every draw, to `sums` (unit, block, amount, lane)."""
+    """Add every cell's amounts, in every draw, to `sums` (unit, amount, block, lane)."""
+    align_stack()
     for block in range(len(trees.coefficients)):
         if plan.has_soil and not plan.class_values:
             fill_age_tables(soil, block, work)
-        for cell in cells.order:
+        for cell in range(len(cells.species)):
             _run_cell(cells, trees, soil, plan, block, cell, work)
             for member in range(members.first[cell], members.first[cell + 1]):
                 unit, share = members.unit[member], members.share[member]
-                for amount in range(sums.shape[2]):
-                    add_exactly(sums, (unit, block, amount), load(work.amounts, (amount,)), share)
+                for amount in range(members.amounts):
+                    add_exactly(sums, (unit, amount, block), load(work.amounts, (amount,)), share)
             _keep_of_cell(each, block, cell, work.amounts)
 
 
@@ -100,7 +106,7 @@ def _run_cell(
     dead_amounts, table_row = (periods + 1) * PER_SURVEY, 0
     for period in range(-1, periods):  # the first survey ends no period
         at = CellPosition(block, cell, cells.species[cell], period, table_row, dead_amounts)
-        if period >= 0:
+        if period > 0:
             for part in range(PARTS):
                 store(work.knots, (FIRST, part), load(work.knots, (SECOND, part)))
         first = second
@@ -167,12 +173,14 @@ def _run_period(
 def _survey(
     cells: CellArrays, trees: TreeArrays, at: CellPosition, survey: int, work: Scratch
 ) -> DrawnStand:
-    """Predict the stand, and fill in the last knot and the survey's amounts."""
+    """Predict the stand, and fill in its knot and the survey's amounts."""
     if len(cells.given):
-        d = load(cells.given, (at.cell, survey, DIAMETER))
-        hdom = load(cells.given, (at.cell, survey, DOMINANT_HEIGHT))
-        biomass = load(cells.given, (at.cell, survey, BIOMASS))
-        h = load(cells.given, (at.cell, survey, MEAN_HEIGHT))
+        for model in range(len(work.given)):
+            store(work.given, (model,), cells.given[at.cell, survey, model, 0])
+            for variant in range(cells.given.shape[3]):
+                work.given[model, variant] = cells.given[at.cell, survey, model, variant]
+        d, hdom = load(work.given, (DIAMETER,)), load(work.given, (DOMINANT_HEIGHT,))
+        biomass, h = load(work.given, (BIOMASS,)), load(work.given, (MEAN_HEIGHT,))
     else:
         d = maximum(_predicted(cells, trees, at, survey, DIAMETER), D_FLOOR_CM)
         hdom = maximum(_predicted(cells, trees, at, survey, DOMINANT_HEIGHT), H_FLOOR_M)
@@ -185,12 +193,9 @@ def _survey(
             * cells.canopy[at.cell, survey, MEAN_HEIGHT]
         )
         h = maximum(h + _predicted(cells, trees, at, survey, MEAN_HEIGHT), H_FLOOR_M)
-    whole, kg = _tree(trees, at, d, h, work, SECOND)
-    _scale(work.knots, SECOND, biomass / whole)
-    below = lanes(0.0)
-    for part in range(PARTS):
-        if BELOW_GROUND[part]:
-            below += load(work.knots, (SECOND, part))
+    knot = SECOND if survey else FIRST
+    whole, kg = _tree(trees, at, d, h, work, knot)
+    below = _scale(work.knots, knot, biomass / whole)
     row, fraction = survey * PER_SURVEY, trees.carbon_fraction[at.species]
     store(work.amounts, (row + results.ABOVE,), (biomass - below) * fraction)
     store(work.amounts, (row + results.BELOW,), below * fraction)
@@ -251,9 +256,15 @@ def _tree(
 
 
 @inlined
-def _scale(knots: Floats, knot: int, factor: Lanes) -> None:
+def _scale(knots: Floats, knot: int, factor: Lanes) -> Lanes:
+    """Gives what then lies below ground."""
+    below = lanes(0.0)
     for part in range(PARTS):
-        store(knots, (knot, part), load(knots, (knot, part)) * factor)
+        stock = load(knots, (knot, part)) * factor
+        store(knots, (knot, part), stock)
+        if BELOW_GROUND[part]:
+            below += stock
+    return below
 
 
 @inlined
@@ -311,6 +322,7 @@ def _grown(
     cells: CellArrays, trees: TreeArrays, at: CellPosition, stand: DrawnStand, age: Lanes
 ) -> Lanes:
     d, hdom, stems = stand.d, stand.hdom, 1000.0 * stand.biomass / stand.tree_kg
+    ln_stems = log(stems)
     curve, youngest, oldest = cells.curve[at.cell], int(lowest(age)), int(highest(age))
     for year in range(cells.event_step[at.cell, at.period]):
         ln_factor = gain = lanes(0.0)
@@ -320,10 +332,10 @@ def _grown(
             gain = where_above(
                 start, age, gain, cells.height[curve, now + 1] - cells.height[curve, now]
             )
-        d += _increment(trees, at, ln_factor + _ln_stand(trees, at, hdom, stems), d)
+        d += _increment(trees, at, ln_factor + _ln_stand(trees, at, hdom, ln_stems), d)
         hdom += gain
-        stems *= 1 - BASE_MORTALITY
-    return d, hdom, stems
+        ln_stems += LN_SURVIVAL
+    return d, hdom, stems * (1 - BASE_MORTALITY) ** cells.event_step[at.cell, at.period]
 
 
 @inlined
@@ -332,25 +344,31 @@ def _taken_back(
 ) -> Lanes:
     d, hdom, stems = stand.d, stand.hdom, 1000.0 * stand.biomass / stand.tree_kg
     curve, power = cells.curve[at.cell], trees.exponents[at.species, 2]
+    ln_stems, gained = log(stems), lanes(0.0)
     for year in range(years - 1, cells.event_step[at.cell, at.period] - 1, -1):
         now, then = (
             max(cells.age[at.cell, at.period] + year, 0),
             max(cells.age[at.cell, at.period] + year + 1, 0),
         )
         hdom = maximum(hdom - (cells.height[curve, then] - cells.height[curve, now]), H_FLOOR_M)
-        stems *= 1 / (1 - BASE_MORTALITY)
-        ln_factor = cells.ln_increment[curve, now] + _ln_stand(trees, at, hdom, stems)
+        ln_stems -= LN_SURVIVAL
+        ln_factor = cells.ln_increment[curve, now] + _ln_stand(trees, at, hdom, ln_stems)
         later, thinnest = d, maximum(d - MOST_INCREMENT_CM, D_FLOOR_CM)
+        d = maximum(d - gained, thinnest)  # One year's growth is much like the next one's.
         for _ in range(INVERSE_STEPS):
             increment = _increment(trees, at, ln_factor, d)
-            d = maximum(d - (d + increment - later) * d / (d + power * increment), thinnest)
-    return d, hdom, stems
+            step = (d + increment - later) / (d + power * increment)
+            d = maximum(d - step * d, thinnest)
+            if highest(step * step) < SETTLED_STEP**2:
+                break
+        gained = later - d
+    return d, hdom, stems / (1 - BASE_MORTALITY) ** (years - cells.event_step[at.cell, at.period])
 
 
 @inlined
-def _ln_stand(trees: TreeArrays, at: CellPosition, hdom: Lanes, stems: Lanes) -> Lanes:
-    held = minimum(maximum(stems, STEMS_RANGE[0]), STEMS_RANGE[1])
-    return log(hdom) * trees.exponents[at.species, 0] + log(held) * trees.exponents[at.species, 1]
+def _ln_stand(trees: TreeArrays, at: CellPosition, hdom: Lanes, ln_stems: Lanes) -> Lanes:
+    held = minimum(maximum(ln_stems, LN_STEMS_RANGE[0]), LN_STEMS_RANGE[1])
+    return log(hdom) * trees.exponents[at.species, 0] + held * trees.exponents[at.species, 1]
 
 
 @inlined
@@ -361,7 +379,8 @@ def _increment(trees: TreeArrays, at: CellPosition, ln_factor: Lanes, d: Lanes) 
 @inlined
 def _keep_of_cell(each: CellOutputs, block: int, cell: int, amounts: Floats) -> None:
     for amount in range(each.amounts.shape[1]):
-        store(each.amounts, (cell, amount), load(amounts, (amount,)))
+        for variant in range(each.amounts.shape[2]):
+            each.amounts[cell, amount, variant] = amounts[amount, variant]
     for result in range(each.moments.shape[1]):
         value = lanes(0.0)
         for entry in range(each.first[result], each.first[result + 1]):

@@ -14,7 +14,7 @@ from geocarbon.carbon.forest import CarbonModel, positions
 from geocarbon.carbon.history import KNOTS, knot_weights
 from geocarbon.carbon.kernel import run_draws
 from geocarbon.carbon.kernel_soil import FATES, OLD_ROWS
-from geocarbon.carbon.lanes import LANES
+from geocarbon.carbon.lanes import LANES, ROUNDER
 from geocarbon.carbon.layout import SoilArrays, aligned, in_blocks, single
 from geocarbon.carbon.old_soil import CLASS_VALUES, SPIN_UPS, class_keys, spin_ups
 from geocarbon.grid import Array, Floats, Ints
@@ -22,9 +22,6 @@ from geocarbon.inventory.model_set import RESPONSES
 from geocarbon.inventory.residuals import RESIDUAL_ORDER
 from geocarbon.soil.responses import PARTS, responses
 from geocarbon.species.catalogue import COMPONENTS
-
-# Cells whose variants are laid out in lanes at once, which takes 6 kB for each.
-_VARIANT_CELLS = 4096
 
 
 @dataclass(frozen=True)
@@ -115,18 +112,22 @@ def run_task(
     amounts = summed = CLASS_VALUES if job.class_values else recipe.matrix.shape[1]
     if cells.flight_year is None and not job.class_values:  # those amounts are zero
         summed -= len(job.model.periods) * len(results.OF_FLIGHTS)
-    each = _cell_outputs(wanted[:, :summed], len(cells), 0)
-    blocks = aligned((shares.shape[1], len(job.trees.coefficients), summed, LANES), np.float64)
-    _run(job, cells, _soil(job, cells), shares, blocks, each)
+    distinct, row = np.unique(wanted[:, :summed], axis=0, return_inverse=True)
+    each = _cell_outputs(distinct, len(cells))
+    order = _sharing_tables(job, cells, np.append(shares.indices, 0)[shares.indptr[:-1]])
+    # Rows that lie a power of two apart would drive each other out of the processor's cache.
+    units, blocks = shares.shape[1], len(job.trees.coefficients) | 1
+    sums = aligned((units, amounts, blocks, LANES), np.float64)
+    sums[:, :summed] = ROUNDER
+    _run(job, cells.take(order), _members(shares[order], summed), sums, each)
+    sums[:, :summed] -= ROUNDER
 
-    sums = np.zeros((len(blocks), amounts, blocks.shape[1], LANES))
-    sums[:, :summed] = blocks.swapaxes(1, 2)
-    sums = sums.reshape(*sums.shape[:2], blocks.shape[1] * LANES)[..., : job.draws]
+    sums = sums.reshape(units, amounts, blocks * LANES)[..., : job.draws]
     if not len(names):
         return sums, None
-    _, deviations, squares = each.moments.T
+    _, deviations, squares = each.moments[np.argsort(order)].T
     variance = np.maximum(squares - deviations**2 / job.draws, 0) / (job.draws - 1)
-    return sums, np.sqrt(variance).astype(np.float32)
+    return sums, np.sqrt(variance).astype(np.float32)[row.ravel()]
 
 
 def evaluate_variants(job: DrawInputs, cells: CarbonCells, predictions: Floats) -> Array:
@@ -134,43 +135,57 @@ def evaluate_variants(job: DrawInputs, cells: CarbonCells, predictions: Floats) 
 
     Those are (variant, survey, response in `RESIDUAL_ORDER`, cell). Each variant takes a lane.
     """
-    count, soil = job.model.recipe.matrix.shape[1], _soil(job, cells)
-    amounts = np.empty((len(predictions), count, len(cells)), np.float32)
-    order, no_sums = (
-        [RESIDUAL_ORDER.index(name) for name in RESPONSES],
-        aligned((0, 1, 0, LANES), np.float64),
-    )
+    count, order = job.model.recipe.matrix.shape[1], _sharing_tables(job, cells)
+    models = [RESIDUAL_ORDER.index(name) for name in RESPONSES]
+    values = predictions[:, :, models].transpose(3, 1, 2, 0).astype(np.float32, order="C")[order]
+    in_no_unit = _members(sparse.csr_array((len(cells), 0)), 0)
+    no_sums = aligned((0, 0, 1, LANES), np.float64)
+    amounts = np.empty((len(cells), count, len(predictions)), np.float32)
     for first in range(0, len(predictions), LANES):
-        for start in range(0, len(cells), _VARIANT_CELLS):
-            variants, some = slice(first, first + LANES), slice(start, start + _VARIANT_CELLS)
-            values = predictions[variants, :, :, some][:, :, order].transpose(3, 1, 2, 0)
-            given = aligned((*values.shape[:3], LANES))
-            given[..., : values.shape[3]], given[..., values.shape[3] :] = values, values[..., :1]
-            each = _cell_outputs(np.zeros((0, count)), len(given), count)
-            _run(
-                job, cells.take(some), soil, sparse.csr_array((len(given), 0)), no_sums, each, given
-            )
-            amounts[variants, :, some] = each.amounts[..., : values.shape[3]].T
-    return amounts
+        given = values[..., first : first + LANES]
+        each = _cell_outputs(np.zeros((0, count)), len(cells), count, given.shape[3])
+        _run(job, cells.take(order), in_no_unit, no_sums, each, given)
+        amounts[order, :, first : first + LANES] = each.amounts
+    return amounts.T
 
 
-def _cell_outputs(matrix: Floats, cells: int, amounts: int) -> layout.CellOutputs:
+def _sharing_tables(job: DrawInputs, cells: CarbonCells, *then_by: Ints) -> Ints:
+    """An order in which the cells that need the same soil tables follow one another."""
+    sites = job.model.sites(cells)
+    cuts = [one.event_step * (one.harvest > 0) + one.natural / 2 for one in sites]
+    ages = [one.age for one in sites[:1]]
+    return np.lexsort((*then_by, *ages, *cuts, _soil_classes(job, cells, sites)))
+
+
+def _soil_classes(job: DrawInputs, cells: CarbonCells, sites: Sequence[Sites]) -> Ints:
+    if job.class_keys is None:
+        return np.zeros(len(cells), np.int64)
+    keys = class_keys(job.model.species, cells.species, sites[0].site_index)
+    return np.searchsorted(job.class_keys, keys)
+
+
+def _members(shares: sparse.csr_array, amounts: int) -> layout.Members:
+    first, unit = shares.indptr.astype(np.int64), shares.indices.astype(np.int64)
+    return layout.Members(first, unit, shares.data.astype(float), amounts)
+
+
+def _cell_outputs(
+    matrix: Floats, cells: int, amounts: int = 0, variants: int = 0
+) -> layout.CellOutputs:
     rows = sparse.csr_array(matrix)
-    entries = (
+    return layout.CellOutputs(
         rows.indptr.astype(np.int64),
         rows.indices.astype(np.int64),
         rows.data.astype(np.float32),
-    )
-    return layout.CellOutputs(
-        *entries, np.zeros((cells, len(matrix), 3)), aligned((cells, amounts, LANES))
+        np.zeros((cells, len(matrix), 3)),
+        np.empty((cells, amounts, variants), np.float32),
     )
 
 
 def _run(
     job: DrawInputs,
     cells: CarbonCells,
-    soil: SoilArrays,
-    shares: sparse.csr_array,
+    members: layout.Members,
     sums: Floats,
     each: layout.CellOutputs,
     given: Array | None = None,
@@ -178,12 +193,13 @@ def _run(
     if not len(cells):
         return
     model, rules = job.model, job.model.rules
-    arrays = _cell_arrays(job, cells, given)
+    arrays, soil = _cell_arrays(job, cells, given), _soil(job, cells)
     periods, age = len(model.periods), arrays.age[:, :1]
     ages = np.where(age < REPLACED_AGES[0], REPLACED_AGES[1], age).max() + 1 if job.soils else 1
     sizes, readings = soil.loss.shape[1:3]
     work = layout.Scratch(
         knots=aligned((len(KNOTS), len(COMPONENTS), LANES)),
+        given=aligned((len(RESPONSES), LANES)),
         terms=aligned((job.trees.k.shape[1], LANES)),
         kept=aligned((ages, sizes, readings, 5, LANES)),
         added=aligned((ages, sizes, readings, 4, LANES)),
@@ -203,9 +219,6 @@ def _run(
         deaths_from_stems=bool(rules.deaths_from_stems),
         fastest_growth=rules.fastest_growth,
         spin_up=SPIN_UPS.index(model.soil.spin_up),
-    )
-    members = layout.Members(
-        shares.indptr.astype(np.int64), shares.indices.astype(np.int64), shares.data.astype(float)
     )
     run_draws(single(arrays), single(job.trees), single(soil), plan, members, work, sums, each)
 
@@ -236,10 +249,7 @@ def _cell_arrays(job: DrawInputs, cells: CarbonCells, given: Array | None) -> la
         design, canopy = (
             np.stack(part, axis=1, dtype=np.float32) for part in zip(*terms, strict=True)
         )
-    soil_class = np.zeros(len(cells), np.int64)
-    if job.class_keys is not None:
-        keys = class_keys(model.species, cells.species, sites[0].site_index)
-        soil_class = np.searchsorted(job.class_keys, keys)
+    soil_class = _soil_classes(job, cells, sites)
 
     def by_period(name: str, kind: type) -> Array:
         values: Array = np.array([getattr(one, name) for one in sites], kind)
@@ -248,10 +258,9 @@ def _cell_arrays(job: DrawInputs, cells: CarbonCells, given: Array | None) -> la
     age, step = by_period("age", np.int64), by_period("event_step", np.int64)
     natural, disturbed = by_period("natural", bool), by_period("harvest", bool)
     return layout.CellArrays(
-        np.lexsort((*age.T[:1], *(step * disturbed + natural / 2).T, soil_class)),
         design,
         canopy,
-        aligned((0, 0, 0, LANES)) if given is None else given,
+        aligned((0, 0, 0, 0)) if given is None else given,
         stratum,
         np.asarray(cells.species, np.int64),
         age,

@@ -17,15 +17,15 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from geocarbon.compiled import inlined
+from geocarbon.compiled import ask_for, inlined
 
 # Callers leave out an intrinsic's first argument, which type checkers cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
 
 LANES = 64
 Lanes = Any  # for annotations: the type exists only in compiled code
-# Adding and taking away this rounds a float64 to a multiple of 2^-36. Sums of such numbers are
-# exact, so they depend neither on the order of the cells nor on where the chunks end.
+# A float64 near this is a multiple of 2^-36, so a sum that starts here rounds each term alike. It
+# then depends neither on the order of the cells nor on where the chunks end.
 ROUNDER = 1.5 * 2.0**16
 
 _REALS = ir.VectorType(ir.FloatType(), LANES)
@@ -186,19 +186,30 @@ def add_to(array: Any, index: Any, values: Lanes) -> None:
 
 @intrinsic
 def add_exactly(typing: Any, sums: Any, index: Any, values: Any, share: Any) -> Any:
-    """Add `values` times `share`, rounded by `ROUNDER`, to a row of a float64 array."""
+    """Add `values` times `share` to a row of a float64 array, which started at `ROUNDER`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         row = _address(context, builder, signature, arguments, _WIDE_REALS)
-        part = builder.fmul(
-            builder.fpext(arguments[2], _WIDE_REALS), _repeated(builder, arguments[3])
-        )
-        rounder = _WIDE_REALS([ROUNDER] * LANES)
-        part = builder.fsub(builder.fadd(part, rounder), rounder)
-        builder.store(builder.fadd(builder.load(row, align=8), part), row, align=8)
+        wide, share = builder.fpext(arguments[2], _WIDE_REALS), _repeated(builder, arguments[3])
+        part = _arithmetic("fmul")(builder, wide, share)
+        builder.store(_arithmetic("fadd")(builder, builder.load(row, align=8), part), row, align=8)
         return context.get_dummy_value()
 
     return types.none(sums, index, _lanes, types.float64), generate
+
+
+@intrinsic
+def align_stack(typing: Any) -> Any:
+    """Lanes outgrow the registers, and are slow to set aside across two lines of the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # One aligned variable aligns all, and asking for it keeps it from being optimised away.
+        variable = cgutils.alloca_once(builder, _REALS)
+        variable.align = 64
+        ask_for(builder, variable)
+        return context.get_dummy_value()
+
+    return types.none(), generate
 
 
 def _on_bits(emit: Callable[..., Any]) -> Any:
@@ -220,8 +231,9 @@ _exponent_as_low_bits = _on_bits(
 )
 
 _LN2 = math.log(2)
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(6, -1, -1))
-_LOG_SERIES = tuple(2 / power for power in range(7, 0, -2))
+# The polynomials with the least greatest error, 1e-7 and 2e-8, over the ranges that are left.
+_EXP_SERIES = (0.00829031, 0.04189796, 0.16667637, 0.49999149, 0.99999971, 1.0)
+_LOG_SERIES = (0.41518206, 0.66644063, 2.00000084)
 
 
 @inlined

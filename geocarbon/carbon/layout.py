@@ -15,12 +15,11 @@ from geocarbon.species.catalogue import COMPONENTS, Species
 
 
 class CellArrays(NamedTuple):
-    """Some cells of one climate zone; see `Sites`."""
+    """Some cells of one climate zone, those that share soil tables together; see `Sites`."""
 
-    order: Ints  # in which to take them, so that the soil's tables are reused
     design: Floats  # (cell, survey, model, coefficient)
     canopy: Floats  # (cell, survey, model): the factor that takes a value to zero with the canopy
-    given: Floats  # (cell, survey, model, lane): predictions to use instead; empty for none
+    given: Floats  # (cell, survey, model, variant): predictions to use instead; empty for none
     stratum: Ints
     species: Ints
     age: Ints  # (cell, period), as are the next five
@@ -103,12 +102,14 @@ class Members(NamedTuple):
     first: Ints
     unit: Ints
     share: Floats
+    amounts: int  # how many of the first amounts are summed
 
 
 class Scratch(NamedTuple):
     """Scratch space, lanes last."""
 
     knots: Floats  # (knot, component): dry Mg/ha
+    given: Floats  # (model): the cell's variants at one survey
     terms: Floats  # (term): the kg of each of the mean tree's equations
     kept: Floats  # (age, diameter, reading, AWENH): `loss` of a state from that many years earlier
     added: Floats  # (age, diameter, reading, AWEN): the same for a year's litter
@@ -126,7 +127,7 @@ class CellOutputs(NamedTuple):
     amount: Ints
     weight: Floats
     moments: Floats  # (cell, result, 3): the first draw, and sums of deviations from it and squares
-    amounts: Floats  # (cell, amount, lane) of the last block; empty if they are not wanted
+    amounts: Floats  # (cell, amount, variant); empty if they are not wanted
 
 
 def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:

@@ -42,13 +42,13 @@ class ResidualErrors:
         shares: CellShares,
     ) -> dict[str, Floats]:
         """What some cells add to each unit: the shifts of its amounts, and a variance by result."""
-        up, down = np.split(evaluate(self._variants(predictions, stratum)), 2)
-        effects = np.subtract(up, down, dtype=float) / 2
-        of_stands = shares.of_stands @ effects.reshape(-1, effects.shape[2]).T
-        shifts = of_stands.reshape(-1, *effects.shape[:2]).swapaxes(1, 2).copy()
+        up, down = np.split(evaluate(self._variants(predictions, stratum)).T, 2, axis=2)
+        effects = np.subtract(up, down, dtype=float)  # (cell, amount, cause)
+        effects *= 0.5
+        shifts = (shares.by_cell.T @ effects.reshape(len(effects), -1)).reshape(-1, *up.shape[1:])
         return {
             "shifts": shares.unit_parts(shifts, self.results.dead),
-            "scattered": self._scattered(effects[: len(self.common)], shares),
+            "scattered": self._scattered(effects[..., : len(self.common)], shares),
         }
 
     def variances(self, sums: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -75,11 +75,11 @@ class ResidualErrors:
     def _scattered(self, effects: Floats, shares: CellShares) -> Floats:
         """The variance (unit, result) from the part of each cause that differs between cells."""
         matrix, dead = self.results.matrix, self.results.dead
-        effects = effects * np.sqrt(1 - self.common)[:, None, None]
+        effects = effects * np.sqrt(1 - self.common)
         weights = shares.of_units @ shares.of_stands
 
         def summed(squared_weights: sparse.csr_array, first: Floats, second: Floats) -> Floats:
-            return np.asarray(squared_weights @ np.einsum("krc,krc->cr", first, second))
+            return np.asarray(squared_weights @ np.einsum("crk,crk->cr", first, second))
 
         if (shares.mineral == 1).all():
             shifts = matrix @ effects

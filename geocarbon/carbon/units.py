@@ -44,12 +44,24 @@ class CellShares:
         of_stands = sparse.diags_array(1 / block.covered_m2[stands]) @ weights[stands]
         return cls(units, sparse.csr_array(of_stands), shares[units], block.mineral[stands])
 
-    def unit_parts(self, of_stands: Floats, dead: Bools) -> Floats:
-        """The units' (unit, amount, ...) from the stands', whose `dead` amounts are scaled here."""
+    @property
+    def by_cell(self) -> sparse.csr_array:
+        """Cell x unit: `of_stands`, with empty columns for the unions."""
+        shares = sparse.csr_array(self.of_stands.T)
+        shares.resize(shares.shape[0], len(self.units))
+        return shares
+
+    def unit_parts(self, sums: Floats, dead: Bools) -> Floats:
+        """Complete `sums` (unit, amount, any) that were taken `by_cell`, in place.
+
+        The `dead` amounts are scaled to the mineral soil, and the unions get their stands' parts.
+        """
+        stands = len(self.mineral)
         for stand in np.flatnonzero(self.mineral < 1):
-            of_stands[stand, dead] *= self.mineral[stand]
-        parts = self.of_units @ of_stands.reshape(len(of_stands), -1)
-        return np.asarray(parts).reshape(-1, *of_stands.shape[1:])
+            sums[stand, dead] *= self.mineral[stand]
+        of_unions = self.of_units[stands:].toarray() @ sums[:stands].swapaxes(0, 1)
+        sums[stands:] = of_unions.swapaxes(0, 1)
+        return sums
 
 
 class Units:
@@ -110,8 +122,8 @@ class OpenSums:
         self._awaited = parts_awaited.copy()
         self._held: dict[int, dict[str, Array]] = {}
 
-    def add(self, units: Ints, parts: Mapping[str, Array]) -> tuple[Ints, dict[str, Array]]:
-        """The units that these `parts`, which have a row for each of `units`, make complete."""
+    def add(self, units: Ints, parts: Mapping[str, Array]) -> Bools:
+        """Which of `units` are complete now. Their rows of `parts` then hold their whole sums."""
         self._awaited[units] -= 1
         complete = self._awaited[units] == 0
         for row, unit in enumerate(units.tolist()):
@@ -120,7 +132,7 @@ class OpenSums:
                     parts[name][row] += values
             if not complete[row]:
                 self._held[unit] = {name: values[row].copy() for name, values in parts.items()}
-        return units[complete], {name: values[complete] for name, values in parts.items()}
+        return np.asarray(complete)
 
     def held(self) -> tuple[Ints, dict[str, Array]]:
         """The units that still await a part, and their sums so far."""

@@ -147,10 +147,11 @@ def test_the_same_seed_gives_the_same_errors_however_the_work_is_split(monkeypat
 
 def test_a_unit_is_given_up_as_soon_as_its_last_part_is_in():
     sums = OpenSums(np.array([1, 2, 2, 1]))
-    units, whole = sums.add(np.array([0, 1, 2]), {"x": np.array([[1.0], [2.0], [3.0]])})
-    assert (units.tolist(), whole["x"].tolist()) == ([0], [[1]])
-    units, whole = sums.add(np.array([1, 3]), {"x": np.array([[4.0], [8.0]])})
-    assert (units.tolist(), whole["x"].tolist()) == ([1, 3], [[6], [8]])
+    parts = {"x": np.array([[1.0], [2.0], [3.0]])}
+    assert sums.add(np.array([0, 1, 2]), parts).tolist() == [True, False, False]
+    parts = {"x": np.array([[4.0], [8.0]])}
+    assert sums.add(np.array([1, 3]), parts).all()
+    assert parts["x"].tolist() == [[6], [8]]
     units, held = sums.held()
     assert (units.tolist(), held["x"].tolist()) == ([2], [[3]])
 
