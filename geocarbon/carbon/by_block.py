@@ -88,7 +88,7 @@ class BaselinePass:
         for name, job in self.jobs.items():
             sums[name] = np.zeros((count, CLASS_VALUES, job.draws))
             if len(sample):
-                sums[name][classes] = kernel_calls.run_task(job, cells.take(sample), shares)[0]
+                sums[name][classes] = kernel_calls.run_task(job, cells.take(sample), shares).whole
         return sums
 
     def estimator(
@@ -200,7 +200,7 @@ class Estimator:
     ) -> tuple[Array, dict[str, Array]]:
         """The cells' errors, those of the units inside the block, and the others' open sums."""
         recipe, by_cell = self.model.recipe, sparse.csc_array(weights)
-        most_stands = max(CHUNK_BYTES // (8 * recipe.matrix.shape[1] * job.draws), 1)
+        most_stands = max(CHUNK_BYTES // (4 * recipe.matrix.shape[1] * job.draws), 1)
         chunks = [part for zone in _by_zone(cells) for part in _halved(zone, by_cell, most_stands)]
         shares = [CellShares.of(by_cell[:, chunk].tocsr(), units) for chunk in chunks]
         sums = OpenSums(
@@ -210,9 +210,9 @@ class Estimator:
         finished = []
         for chunk, share in zip(chunks, shares, strict=True):
             some = cells.take(chunk)
-            draws, spread = kernel_calls.run_task(job, some, share.by_cell, self.mapped)
-            of_cells[:, chunk] = spread
-            parts = {"draws": share.unit_parts(draws, recipe.dead)}
+            drawn = kernel_calls.run_task(job, some, share.by_cell, self.mapped, np.float32)
+            of_cells[:, chunk] = drawn.cell_errors
+            parts = {"draws": share.unit_parts(drawn.deviations, recipe.dead)}
             if self.residual and self.variants:
                 evaluate = partial(kernel_calls.evaluate_variants, self.variants, some)
                 stratum = 0 if some.stratum is None else some.stratum
@@ -220,8 +220,6 @@ class Estimator:
             finished.append(self.completed(sums, share.units, parts))
         part = {name: np.concatenate([one[name] for one in finished]) for name in finished[0]}
         part["open"], held = sums.held()
-        if held:  # Only their spread counts, and for that half the disk is precise enough.
-            held["draws"] = (held["draws"] - held["draws"][..., :1]).astype(np.float32)
         return of_cells, part | {_OPEN + name: values for name, values in held.items()}
 
     def _whole_area_alone(
@@ -240,9 +238,8 @@ class Estimator:
         sums = np.zeros((shares.shape[1], len(dead), job.draws))
         for zone in _by_zone(cells):
             if len(own := zone[shares[zone, 0] > 0]):
-                sums += kernel_calls.run_task(job, cells.take(own), sparse.csr_array(shares[own]))[
-                    0
-                ]
+                by_cell = sparse.csr_array(shares[own])
+                sums += kernel_calls.run_task(job, cells.take(own), by_cell).whole
         return np.where(dead[:, None], sums[-1], sums[0])
 
 
@@ -327,7 +324,7 @@ class CarbonTotals:
         recipe, sources = self._estimator.model.recipe, self._estimator.sources
         amounts = self._of_area[_ALONE]
         by_source = amounts.reshape(len(amounts), len(sources), -1).swapaxes(0, 1)
-        errors = _spread(recipe.matrix, by_source).T
+        errors = _spread(recipe.matrix, by_source - by_source[..., :1]).T
         # A spread below this share of the amounts behind a result is the kernel's rounding.
         errors[
             errors < ROUNDING * (np.abs(recipe.matrix) @ np.abs(amounts).mean(axis=1))[:, None]
@@ -373,16 +370,17 @@ def significant(values: Any, full_error: Any) -> pd.arrays.BooleanArray:
 def _spread(matrix: Floats, draws: Floats) -> Floats:
     """(unit, result): standard deviations, from the amounts' `draws` (unit, amount, draw).
 
-    It is exactly 0 where all draws agree.
+    Those are deviations from the first draw. The result is exactly 0 where all draws agree.
     """
-    count, errors = draws.shape[2], np.empty((len(draws), len(matrix)))
-    step = max(100_000 // (len(matrix) * count), 1)  # so many units stay in the processor's cache
-    for first in range(0, len(draws), step):
-        some = draws[first : first + step]
-        results = matrix @ (some - some[..., :1])
-        squares = np.vecdot(results, results) - results.sum(axis=2) ** 2 / count
-        errors[first : first + step] = np.sqrt(np.maximum(squares, 0) / (count - 1))
-    return errors
+    products = np.empty((len(draws), matrix.shape[1], matrix.shape[1]))
+    for unit, own in enumerate(draws):  # One unit at a time stays in the processor's cache.
+        deviations = own.astype(float)
+        total = deviations.sum(axis=1)
+        products[unit] = deviations @ deviations.T - total[:, None] * total / own.shape[1]
+    squares = np.vecdot(matrix @ products, matrix)
+    # Where amounts cancel, what is left below this share of their squares is rounding.
+    rounding = 1e-13 * np.diagonal(products, axis1=1, axis2=2) @ matrix.T**2
+    return np.sqrt(np.where(squares <= rounding, 0, squares) / (draws.shape[2] - 1))
 
 
 def _by_zone(cells: CarbonCells) -> list[Ints]:

@@ -16,11 +16,11 @@ from geocarbon.carbon.history import (
 )
 from geocarbon.carbon.kernel_soil import CellPosition, add_new_soil, add_old_soil, fill_age_tables
 from geocarbon.carbon.lanes import (
+    LANES,
     Lanes,
-    add_exactly,
+    add_to,
     align_stack,
     exp,
-    first_lane,
     highest,
     lanes,
     load,
@@ -40,6 +40,7 @@ from geocarbon.carbon.layout import (
     Scratch,
     SoilArrays,
     TreeArrays,
+    UnitSums,
 )
 from geocarbon.carbon.old_soil import DYING, STANDING, STEM_LEFT_SHARE
 from geocarbon.compiled import inlined, kernel
@@ -74,21 +75,28 @@ def run_draws(
     plan: KernelPlan,
     members: Members,
     work: Scratch,
-    sums: Floats,
+    sums: UnitSums,
     each: CellOutputs,
 ) -> None:
-    """Add every cell's amounts, in every draw, to `sums` (unit, amount, block, lane)."""
+    """Add every cell's amounts, in every draw, to `sums`, as deviations from the first draw."""
     align_stack()
     for block in range(len(trees.coefficients)):
         if plan.has_soil and not plan.class_values:
             fill_age_tables(soil, block, work)
         for cell in range(len(cells.species)):
             _run_cell(cells, trees, soil, plan, block, cell, work)
+            for variant in range(each.variants.shape[1]):
+                for amount in range(each.variants.shape[2]):
+                    each.variants[cell, variant, amount] = work.amounts[amount, variant]
+            for amount in range(each.centre.shape[1]):
+                if block == 0:
+                    each.centre[cell, amount] = work.amounts[amount, 0]
+                add_to(work.amounts, (amount,), lanes(-each.centre[cell, amount]))
             for member in range(members.first[cell], members.first[cell + 1]):
                 unit, share = members.unit[member], members.share[member]
-                for amount in range(members.amounts):
-                    add_exactly(sums, (unit, amount, block), load(work.amounts, (amount,)), share)
-            _keep_of_cell(each, block, cell, work.amounts)
+                for amount in range(each.centre.shape[1]):
+                    _add_share(sums, (unit, amount, block), work.amounts, share)
+            _add_moments(each, cell, work.amounts)
 
 
 @inlined
@@ -164,7 +172,7 @@ def _run_period(
             row = at.dead_amounts + at.period * PER_PERIOD
             store(work.amounts, (row + results.REMOVED,), removed)
             store(work.amounts, (row + results.CONFIRMED,), removed * int(cells.mapped[now]))
-    add_new_soil(cells, soil, at, disturbed, mortality, work)
+    add_new_soil(cells, soil, at, disturbed, mortality, plan.deaths_from_stems, work)
     if at.period == 0:
         add_old_soil(cells, soil, at, age, disturbed, plan.spin_up, work)
 
@@ -377,16 +385,19 @@ def _increment(trees: TreeArrays, at: CellPosition, ln_factor: Lanes, d: Lanes) 
 
 
 @inlined
-def _keep_of_cell(each: CellOutputs, block: int, cell: int, amounts: Floats) -> None:
-    for amount in range(each.amounts.shape[1]):
-        for variant in range(each.amounts.shape[2]):
-            each.amounts[cell, amount, variant] = amounts[amount, variant]
+def _add_share(sums: UnitSums, row: tuple, deviations: Floats, share: float) -> None:
+    if len(sums.single):
+        add_to(sums.single, row, load(deviations, (row[1],)) * share)
+    else:
+        for lane in range(LANES):
+            sums.double[(*row, lane)] += deviations[row[1], lane] * share
+
+
+@inlined
+def _add_moments(each: CellOutputs, cell: int, deviations: Floats) -> None:
     for result in range(each.moments.shape[1]):
-        value = lanes(0.0)
+        deviation = lanes(0.0)
         for entry in range(each.first[result], each.first[result + 1]):
-            value += load(amounts, (each.amount[entry],)) * each.weight[entry]
-        if block == 0:
-            each.moments[cell, result, 0] = first_lane(value)
-        deviation = value - each.moments[cell, result, 0]
-        each.moments[cell, result, 1] += total(deviation)
-        each.moments[cell, result, 2] += total(deviation * deviation)
+            deviation += load(deviations, (each.amount[entry],)) * each.weight[entry]
+        each.moments[cell, result, 0] += total(deviation)
+        each.moments[cell, result, 1] += total(deviation * deviation)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from geocarbon.carbon.forest import CarbonModel, positions
 from geocarbon.carbon.history import KNOTS, knot_weights
 from geocarbon.carbon.kernel import run_draws
 from geocarbon.carbon.kernel_soil import FATES, OLD_ROWS
-from geocarbon.carbon.lanes import LANES, ROUNDER
+from geocarbon.carbon.lanes import LANES
 from geocarbon.carbon.layout import SoilArrays, aligned, in_blocks, single
 from geocarbon.carbon.old_soil import CLASS_VALUES, SPIN_UPS, class_keys, spin_ups
 from geocarbon.grid import Array, Floats, Ints
@@ -95,39 +96,48 @@ def _zone_soils(model: CarbonModel, chain: Chain, yasso: Floats, means: Floats) 
     ]
 
 
+class DrawnSums(NamedTuple):
+    """The amounts of some units in every draw, and the standard errors of their cells."""
+
+    first: Floats  # (unit, amount) in the first draw
+    deviations: Array  # (unit, amount, draw) from that
+    cell_errors: Array  # (result, cell)
+
+    @property
+    def whole(self) -> Floats:
+        """(unit, amount, draw)."""
+        return self.first[..., None] + self.deviations
+
+
 def run_task(
     job: DrawInputs,
     cells: CarbonCells,
     shares: sparse.csr_array,
-    cell_errors: bool | Sequence[str] = False,
-) -> tuple[Floats, Array | None]:
-    """Sums (unit, amount, draw) by the cells' `shares` (cells x units) of some units.
-
-    With `cell_errors`, also each cell's standard errors (result, cell): of every result, or of
-    those that it names.
-    """
+    mapped: Sequence[str] = (),
+    precision: type = np.float64,
+) -> DrawnSums:
+    """Sums by `shares` (cells x units), and each cell's errors of the `mapped` results."""
     recipe = job.model.recipe
-    names = recipe.names if cell_errors is True else cell_errors or ()
-    wanted = recipe.matrix[[recipe.names.index(name) for name in names]]
     amounts = summed = CLASS_VALUES if job.class_values else recipe.matrix.shape[1]
     if cells.flight_year is None and not job.class_values:  # those amounts are zero
         summed -= len(job.model.periods) * len(results.OF_FLIGHTS)
-    distinct, row = np.unique(wanted[:, :summed], axis=0, return_inverse=True)
-    each = _cell_outputs(distinct, len(cells))
+    wanted = recipe.matrix[[recipe.names.index(name) for name in mapped], :summed]
+    distinct, row = np.unique(wanted, axis=0, return_inverse=True)
+    each = _cell_outputs(distinct, len(cells), summed)
     order = _sharing_tables(job, cells, np.append(shares.indices, 0)[shares.indptr[:-1]])
     # Rows that lie a power of two apart would drive each other out of the processor's cache.
-    units, blocks = shares.shape[1], len(job.trees.coefficients) | 1
-    sums = aligned((units, amounts, blocks, LANES), np.float64)
-    sums[:, :summed] = ROUNDER
-    _run(job, cells.take(order), _members(shares[order], summed), sums, each)
-    sums[:, :summed] -= ROUNDER
+    units, blocks, shares = shares.shape[1], len(job.trees.coefficients) | 1, shares[order]
+    sums, first = aligned((units, amounts, blocks, LANES), precision), np.zeros((units, amounts))
+    _run(job, cells.take(order), shares, sums, each)
 
-    sums = sums.reshape(units, amounts, blocks * LANES)[..., : job.draws]
-    if not len(names):
-        return sums, None
-    _, deviations, squares = each.moments[np.argsort(order)].T
+    first[:, :summed] = shares.T @ each.centre
+    deviations, squares = each.moments[np.argsort(order)].T
     variance = np.maximum(squares - deviations**2 / job.draws, 0) / (job.draws - 1)
-    return sums, np.sqrt(variance).astype(np.float32)[row.ravel()]
+    return DrawnSums(
+        first,
+        sums.reshape(units, amounts, blocks * LANES)[..., : job.draws],
+        np.sqrt(variance).astype(np.float32)[row.ravel()],
+    )
 
 
 def evaluate_variants(job: DrawInputs, cells: CarbonCells, predictions: Floats) -> Array:
@@ -137,16 +147,15 @@ def evaluate_variants(job: DrawInputs, cells: CarbonCells, predictions: Floats) 
     """
     count, order = job.model.recipe.matrix.shape[1], _sharing_tables(job, cells)
     models = [RESIDUAL_ORDER.index(name) for name in RESPONSES]
-    values = predictions[:, :, models].transpose(3, 1, 2, 0).astype(np.float32, order="C")[order]
-    in_no_unit = _members(sparse.csr_array((len(cells), 0)), 0)
-    no_sums = aligned((0, 0, 1, LANES), np.float64)
-    amounts = np.empty((len(cells), count, len(predictions)), np.float32)
+    values = predictions[:, :, models].astype(np.float32, copy=False).transpose(3, 1, 2, 0)[order]
+    in_no_unit, no_sums = sparse.csr_array((len(cells), 0)), aligned((0, 0, 1, LANES))
+    amounts = np.empty((len(cells), len(predictions), count), np.float32)
     for first in range(0, len(predictions), LANES):
         given = values[..., first : first + LANES]
-        each = _cell_outputs(np.zeros((0, count)), len(cells), count, given.shape[3])
+        each = _cell_outputs(np.zeros((0, count)), len(cells), 0, given.shape[3])
         _run(job, cells.take(order), in_no_unit, no_sums, each, given)
-        amounts[order, :, first : first + LANES] = each.amounts
-    return amounts.T
+        amounts[order, first : first + LANES] = each.variants
+    return amounts.transpose(1, 2, 0)
 
 
 def _sharing_tables(job: DrawInputs, cells: CarbonCells, *then_by: Ints) -> Ints:
@@ -164,28 +173,22 @@ def _soil_classes(job: DrawInputs, cells: CarbonCells, sites: Sequence[Sites]) -
     return np.searchsorted(job.class_keys, keys)
 
 
-def _members(shares: sparse.csr_array, amounts: int) -> layout.Members:
-    first, unit = shares.indptr.astype(np.int64), shares.indices.astype(np.int64)
-    return layout.Members(first, unit, shares.data.astype(float), amounts)
-
-
-def _cell_outputs(
-    matrix: Floats, cells: int, amounts: int = 0, variants: int = 0
-) -> layout.CellOutputs:
+def _cell_outputs(matrix: Floats, cells: int, summed: int, variants: int = 0) -> layout.CellOutputs:
     rows = sparse.csr_array(matrix)
     return layout.CellOutputs(
         rows.indptr.astype(np.int64),
         rows.indices.astype(np.int64),
         rows.data.astype(np.float32),
-        np.zeros((cells, len(matrix), 3)),
-        np.empty((cells, amounts, variants), np.float32),
+        np.zeros((cells, summed), np.float32),
+        np.zeros((cells, len(matrix), 2)),
+        np.empty((cells, variants, matrix.shape[1]), np.float32),
     )
 
 
 def _run(
     job: DrawInputs,
     cells: CarbonCells,
-    members: layout.Members,
+    shares: sparse.csr_array,
     sums: Floats,
     each: layout.CellOutputs,
     given: Array | None = None,
@@ -220,7 +223,18 @@ def _run(
         fastest_growth=rules.fastest_growth,
         spin_up=SPIN_UPS.index(model.soil.spin_up),
     )
-    run_draws(single(arrays), single(job.trees), single(soil), plan, members, work, sums, each)
+    first, unit = shares.indptr.astype(np.int64), shares.indices.astype(np.int64)
+    members = layout.Members(first, unit, shares.data.astype(float))
+    run_draws(
+        single(arrays),
+        single(job.trees),
+        single(soil),
+        plan,
+        members,
+        work,
+        layout.UnitSums.holding(sums),
+        each,
+    )
 
 
 def _soil(job: DrawInputs, cells: CarbonCells) -> SoilArrays:

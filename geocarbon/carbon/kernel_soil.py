@@ -7,6 +7,7 @@ needs them, and the cells come in an order in which many need the same.
 from typing import NamedTuple
 
 from geocarbon.carbon import results
+from geocarbon.carbon.cells import BASE_MORTALITY
 from geocarbon.carbon.history import BEFORE, CUT, FIRST, SECOND
 from geocarbon.carbon.lanes import (
     Lanes,
@@ -50,9 +51,13 @@ def add_new_soil(
     at: CellPosition,
     disturbed: Lanes,
     mortality: Lanes,
+    own_mortality: bool,
     work: Scratch,
 ) -> None:
-    """Add what is left of a period's litter and deadwood, at its end and at every later survey."""
+    """Add what is left of a period's litter and deadwood, at its end and at every later survey.
+
+    Without its `own_mortality` a cell has the base rate, and that is worked into the table.
+    """
     for cut in range(int(lowest(disturbed)), int(highest(disturbed)) + 1):  # draws may disagree
         slot, share = 2 * at.period + cut, disturbed if cut else 1.0 - disturbed
         row = at.table_row + cut * cells.event_step[at.cell, at.period]
@@ -61,15 +66,17 @@ def add_new_soil(
         if work.filled_new[slot] != key:
             work.filled_new[slot] = key
             _fill_new(soil, (at.block, row), kind, slot, work)
+            if not own_mortality:
+                _at_base_mortality(work.new, slot)
         for end in range(at.period, soil.ground.shape[1]):
             first = at.dead_amounts + end * PER_PERIOD
-            for fate in range(len(FATES)):
+            for fate in range(len(FATES) - (not own_mortality)):
                 table, state = (slot, end, fate), fate % 2
                 left = _weighted(work.knots, FIRST, work.new, (*table, FIRST))
                 left += _weighted(work.knots, SECOND, work.new, (*table, SECOND))
                 for knot in range(BEFORE, BEFORE + 2 * cut):
                     left += _weighted(work.knots, knot, work.new, (*table, knot))
-                if state:
+                if state and own_mortality:
                     left *= mortality
                 if cut:
                     left += _weighted(work.knots, CUT, work.new, (*table, CUT))
@@ -98,6 +105,20 @@ def _fill_new(soil: SoilArrays, row: tuple, kind: tuple, slot: int, work: Scratc
                             falling = soil.inputs[(*kind, knot, state, size, pool, part)]
                             left += load(soil.left, (*row, knot, size, reading, pool)) * falling
                     store(work.new, (slot, end, fate, knot, part), left)
+
+
+@inlined
+def _at_base_mortality(new: Floats, slot: int) -> None:
+    """Scale the dead trees' rows, and add their humus to the litter's, which saves a fate."""
+    for end in range(new.shape[1]):
+        for knot in range(CUT + 1):
+            dying = 1.0 if knot == CUT else BASE_MORTALITY
+            for part in range(PARTS):
+                deadwood = slot, end, 1, knot, part
+                store(new, deadwood, load(new, deadwood) * dying)
+                add_to(
+                    new, (slot, end, 2, knot, part), load(new, (slot, end, 3, knot, part)) * dying
+                )
 
 
 @inlined

@@ -24,12 +24,8 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 LANES = 64
 Lanes = Any  # for annotations: the type exists only in compiled code
-# A float64 near this is a multiple of 2^-36, so a sum that starts here rounds each term alike. It
-# then depends neither on the order of the cells nor on where the chunks end.
-ROUNDER = 1.5 * 2.0**16
 
 _REALS = ir.VectorType(ir.FloatType(), LANES)
-_WIDE_REALS = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(32), LANES)
 
 
@@ -140,21 +136,20 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
 total = _across_lanes(_arithmetic("fadd"))
 highest = _across_lanes(_larger)
 lowest = _across_lanes(_smaller)
-first_lane = _across_lanes(lambda builder, a, b: a)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, row: Any = _REALS) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array_type, index_type = signature.args[:2]
     found = array_type.layout, context.get_value_type(array_type.dtype), array_type.ndim
-    if found != ("C", row.element, len(index_type) + 1):
-        raise TypeError(f"{array_type} holds no {row} at an index of {len(index_type)} numbers")
+    if found != ("C", _REALS.element, len(index_type) + 1):
+        raise TypeError(f"{array_type} holds no lanes at an index of {len(index_type)} numbers")
     parts = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     array = context.make_array(array_type)(context, builder, arguments[0])
     first = cgutils.get_item_pointer(
         context, builder, array_type, array, [*index, cgutils.intp_t(0)]
     )
-    return builder.bitcast(first, row.as_pointer())
+    return builder.bitcast(first, _REALS.as_pointer())
 
 
 @intrinsic
@@ -182,20 +177,6 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 @inlined
 def add_to(array: Any, index: Any, values: Lanes) -> None:
     store(array, index, load(array, index) + values)
-
-
-@intrinsic
-def add_exactly(typing: Any, sums: Any, index: Any, values: Any, share: Any) -> Any:
-    """Add `values` times `share` to a row of a float64 array, which started at `ROUNDER`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        row = _address(context, builder, signature, arguments, _WIDE_REALS)
-        wide, share = builder.fpext(arguments[2], _WIDE_REALS), _repeated(builder, arguments[3])
-        part = _arithmetic("fmul")(builder, wide, share)
-        builder.store(_arithmetic("fadd")(builder, builder.load(row, align=8), part), row, align=8)
-        return context.get_dummy_value()
-
-    return types.none(sums, index, _lanes, types.float64), generate
 
 
 @intrinsic

@@ -102,7 +102,21 @@ class Members(NamedTuple):
     first: Ints
     unit: Ints
     share: Floats
-    amounts: int  # how many of the first amounts are summed
+
+
+class UnitSums(NamedTuple):
+    """(unit, amount, block, lane), in one of two precisions. The other array is empty.
+
+    Single precision is faster, and enough for the few cells of a stand.
+    """
+
+    single: Floats
+    double: Floats
+
+    @classmethod
+    def holding(cls, sums: Floats) -> "UnitSums":
+        kinds = np.float32, np.float64
+        return cls(*(sums if sums.dtype == kind else np.zeros((0,) * 4, kind) for kind in kinds))
 
 
 class Scratch(NamedTuple):
@@ -126,8 +140,9 @@ class CellOutputs(NamedTuple):
     first: Ints
     amount: Ints
     weight: Floats
-    moments: Floats  # (cell, result, 3): the first draw, and sums of deviations from it and squares
-    amounts: Floats  # (cell, amount, variant); empty if they are not wanted
+    centre: Floats  # (cell, amount) in the first draw, of those that are summed
+    moments: Floats  # (cell, result, 2): the sums of deviations from that, and of their squares
+    variants: Floats  # (cell, variant, amount); empty if none are given
 
 
 def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:

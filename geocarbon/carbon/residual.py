@@ -42,13 +42,14 @@ class ResidualErrors:
         shares: CellShares,
     ) -> dict[str, Floats]:
         """What some cells add to each unit: the shifts of its amounts, and a variance by result."""
-        up, down = np.split(evaluate(self._variants(predictions, stratum)).T, 2, axis=2)
-        effects = np.subtract(up, down, dtype=float)  # (cell, amount, cause)
+        amounts = evaluate(self._variants(predictions, stratum)).transpose(2, 0, 1)
+        effects = np.subtract(*np.split(amounts, 2, axis=1), dtype=float)  # (cell, cause, amount)
         effects *= 0.5
-        shifts = (shares.by_cell.T @ effects.reshape(len(effects), -1)).reshape(-1, *up.shape[1:])
+        of_stands = shares.by_cell.T @ effects.reshape(len(effects), -1)
+        shifts = of_stands.reshape(-1, *effects.shape[1:]).swapaxes(1, 2)
         return {
             "shifts": shares.unit_parts(shifts, self.results.dead),
-            "scattered": self._scattered(effects[..., : len(self.common)], shares),
+            "scattered": self._scattered(effects[:, : len(self.common)], shares),
         }
 
     def variances(self, sums: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -68,24 +69,31 @@ class ResidualErrors:
         biomass = np.zeros_like(centre)
         biomass[:, 0] = centre[:, 0]
         of_causes = spread * residuals.factors()[..., None]
-        steps = np.concatenate([of_causes, biomass * residuals.bias_factors()[1][..., None, None]])
-        floors = np.array([_FLOORS[name] for name in RESIDUAL_ORDER])[:, None]
-        return np.maximum(np.concatenate([centre + steps, centre - steps]), floors)
+        of_biases = biomass * residuals.bias_factors()[1][..., None, None]
+        steps = np.concatenate([of_causes, of_biases])
+        moved = np.empty((2, *steps.shape), np.float32)  # the precision of the compiled chain
+        np.add(centre, steps, out=moved[0])
+        np.subtract(centre, steps, out=moved[1])
+        floors = np.array([_FLOORS[name] for name in RESIDUAL_ORDER], np.float32)[:, None]
+        return np.maximum(moved, floors, out=moved).reshape(-1, *centre.shape)
 
     def _scattered(self, effects: Floats, shares: CellShares) -> Floats:
         """The variance (unit, result) from the part of each cause that differs between cells."""
         matrix, dead = self.results.matrix, self.results.dead
-        effects = effects * np.sqrt(1 - self.common)
+        effects = effects * np.sqrt(1 - self.common)[:, None]
         weights = shares.of_units @ shares.of_stands
 
+        def of_results(rows: Floats) -> Floats:
+            return np.tensordot(effects, rows, (2, 1))
+
         def summed(squared_weights: sparse.csr_array, first: Floats, second: Floats) -> Floats:
-            return np.asarray(squared_weights @ np.einsum("crk,crk->cr", first, second))
+            return np.asarray(squared_weights @ np.einsum("ckr,ckr->cr", first, second))
 
         if (shares.mineral == 1).all():
-            shifts = matrix @ effects
+            shifts = of_results(matrix)
             return summed(weights.power(2), shifts, shifts)
         on_mineral = shares.of_units @ sparse.diags_array(shares.mineral) @ shares.of_stands
-        of_trees, of_soil = (matrix * ~dead) @ effects, (matrix * dead) @ effects
+        of_trees, of_soil = of_results(matrix * ~dead), of_results(matrix * dead)
         return (
             summed(weights.power(2), of_trees, of_trees)
             + summed(2 * weights.multiply(on_mineral), of_trees, of_soil)

@@ -59,7 +59,9 @@ class CellShares:
         stands = len(self.mineral)
         for stand in np.flatnonzero(self.mineral < 1):
             sums[stand, dead] *= self.mineral[stand]
-        of_unions = self.of_units[stands:].toarray() @ sums[:stands].swapaxes(0, 1)
+        of_unions = self.of_units[stands:].toarray().astype(sums.dtype) @ sums[:stands].swapaxes(
+            0, 1
+        )
         sums[stands:] = of_unions.swapaxes(0, 1)
         return sums
 

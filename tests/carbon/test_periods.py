@@ -190,8 +190,8 @@ def test_a_draw_of_the_best_estimates_gives_the_best_estimate_with_its_own_basel
     )
     _, found, chain = run(model, cells)
     member = class_keys(NORDIC, cells.species, cells.site_index)[:, None] == chain.classes.keys
-    means, _ = run_task(class_job(model, draws), cells, sparse.csr_array(member / member.sum(0)))
-    sums, _ = run_task(draw_job(model, chain, draws, means), cells, sparse.csr_array(np.eye(60)))
+    means = run_task(class_job(model, draws), cells, sparse.csr_array(member / member.sum(0))).whole
+    sums = run_task(draw_job(model, chain, draws, means), cells, sparse.csr_array(np.eye(60))).whole
     np.testing.assert_allclose(sums[..., 0].T, found.amounts, rtol=1e-4, atol=3e-4)
 
 
@@ -201,7 +201,7 @@ def test_the_tree_equations_error_is_one_share_of_every_stock_and_change():
     cells = predicted(problem)
     sampler = Sampler(problem.models, NORDIC[:1], Yasso15(), None, 1, False, tree_equations=True)
     job = draw_job(model, None, sampler.draw(200, ["allometry"]), None)
-    sums, _ = run_task(job, cells, sparse.csr_array(np.ones((20, 1))))
+    sums = run_task(job, cells, sparse.csr_array(np.ones((20, 1)))).whole
     best = model.recipe.named(best_estimate(model, None, cells).amounts.sum(axis=1))
     error = NORDIC[0].equation_error
     for name, values in model.recipe.named(sums[0]).items():
