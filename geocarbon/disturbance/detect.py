@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from pydantic import Field, ValidationError
 from rasterio.windows import Window
-from scipy import ndimage
 
 from geocarbon import notes
 from geocarbon.climate.yearly import year_spans
@@ -36,7 +36,7 @@ def drop_small_patches(loss: Array, min_pixels: int) -> Array:
     year = loss[0]
     small = np.zeros(year.shape, bool)
     for value in np.unique(year[year > 0]) if min_pixels > 1 else ():
-        patches, _ = ndimage.label(year == value, np.ones((3, 3)))
+        patches, _ = scipy.ndimage.label(year == value, np.ones((3, 3)))
         small |= (patches > 0) & (np.bincount(patches.ravel()) < min_pixels)[patches]
     return np.where(small, 0, loss)
 

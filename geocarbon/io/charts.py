@@ -4,7 +4,6 @@ import base64
 import io
 from collections.abc import Callable, Sequence
 from functools import wraps
-from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib
@@ -14,10 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from geocarbon import notes
-from geocarbon.errors import OutputError
 from geocarbon.io.files import PathLike, atomic_write
 
-_FORMATS = (".png", ".svg", ".pdf")
 _MOST_IN_LEGEND = 30
 P = ParamSpec("P")
 INK = "#33403a"
@@ -62,12 +59,6 @@ def page_chart(draw: Callable[P, Figure]) -> Callable[P, str]:
             return as_image(draw(*args, **kwargs))
 
     return image
-
-
-def check_chart_path(path: PathLike | None) -> None:
-    """Stop before the work starts if no picture can be saved under this name."""
-    if path is not None and Path(path).suffix.lower() not in _FORMATS:
-        raise OutputError(f"{path}: plots are saved as .png, .svg or .pdf. End the name with one.")
 
 
 def save_chart(figure: Figure, path: PathLike) -> None:

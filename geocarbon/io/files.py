@@ -33,6 +33,12 @@ def refuse_overwriting(out: PathLike | None, inputs: Iterable[object]) -> None:
                 raise OutputError(f"{out} is an input and would be lost. Choose another output.")
 
 
+def check_chart_path(path: PathLike | None) -> None:
+    """Stop before the work starts if no picture can be saved under this name."""
+    if path is not None and Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise OutputError(f"{path}: plots are saved as .png, .svg or .pdf. End the name with one.")
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """A scratch path with the same name, which takes the place of `path` if the block ends well."""

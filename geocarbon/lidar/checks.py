@@ -212,10 +212,11 @@ def _hull_area(x: Array, y: Array) -> float:
 
 def _lowest_and_highest(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
     """The range of z in each small square that has points."""
-    squares = (x // _RELIEF_CELL_M) * 2**24 + y // _RELIEF_CELL_M
-    order = np.argsort(squares, kind="stable")
+    squares = np.floor(x / _RELIEF_CELL_M) * 2**24 + np.floor(y / _RELIEF_CELL_M)
+    order = np.argsort(squares)
     starts = np.flatnonzero(np.diff(squares[order], prepend=-np.inf))
-    return np.minimum.reduceat(z[order], starts), np.maximum.reduceat(z[order], starts)
+    z = z[order]
+    return np.minimum.reduceat(z, starts), np.maximum.reduceat(z, starts)
 
 
 def _weighted_median(values: Array, weights: Array) -> float:

@@ -13,9 +13,8 @@ from pyproj import CRS
 from geocarbon import notes
 from geocarbon.errors import InputError, listed, suggestion
 from geocarbon.grid import Array, Bools, Floats
-from geocarbon.io.charts import check_chart_path
 from geocarbon.io.crs import is_metric
-from geocarbon.io.files import PathLike, refuse_overwriting
+from geocarbon.io.files import PathLike, check_chart_path, refuse_overwriting
 from geocarbon.io.tables import Table
 from geocarbon.io.tables.table import TableSource, rows_of
 from geocarbon.io.vectors import check_vector_output, read_table_or_vector, usable_polygons

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from geocarbon.errors import InputError
 from geocarbon.grid import Floats
@@ -101,7 +101,9 @@ def _solve(residuals: Callable[[Floats], Floats], starts: Sequence[Floats]) -> F
     """The best Levenberg-Marquardt solution, which must be one that the data determine."""
     with np.errstate(all="ignore"):
         fits = [
-            least_squares(residuals, start, method="lm", xtol=1e-12, ftol=1e-12, max_nfev=400)
+            scipy.optimize.least_squares(
+                residuals, start, method="lm", xtol=1e-12, ftol=1e-12, max_nfev=400
+            )
             for start in starts
             if np.isfinite(residuals(start)).all()
         ]
@@ -186,7 +188,7 @@ def _fit(
     def trial(guess: Floats) -> SiteCurves:
         return replace(curves, **dict(zip(names, guess.tolist(), strict=True)))
 
-    fit = least_squares(
+    fit = scipy.optimize.least_squares(
         lambda guess: getattr(trial(guess), variable)(age, site_m) - values,
         start,
         bounds=(least, most),

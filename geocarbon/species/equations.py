@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from math import exp, inf, log, pi
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from geocarbon.errors import InputError, listed
 from geocarbon.grid import Bools, Floats, Ints
@@ -166,7 +166,7 @@ class EquationSet:
         )
         if self.chain_covariance is None:
             return allometry
-        to_layout = block_diag(*maps)
+        to_layout = scipy.linalg.block_diag(*maps)
         return replace(allometry, covariance=to_layout @ self.chain_covariance @ to_layout.T)
 
 

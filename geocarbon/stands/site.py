@@ -10,9 +10,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import shapely
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from geocarbon import notes
 from geocarbon.errors import counted
@@ -255,7 +255,9 @@ def _mean_of_neighbours(polygons: Array, values: Floats, wanted: Bools) -> Float
     if known.any() and wanted.any():
         centres = [shapely.get_coordinates(shapely.centroid(polygons[w])) for w in (known, wanted)]
         ranks = range(1, min(_NEIGHBOURS, known.sum()) + 1)
-        means[wanted] = values[known][KDTree(centres[0]).query(centres[1], ranks)[1]].mean(axis=1)
+        means[wanted] = values[known][
+            scipy.spatial.KDTree(centres[0]).query(centres[1], ranks)[1]
+        ].mean(axis=1)
     return means
 
 

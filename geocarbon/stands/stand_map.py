@@ -163,9 +163,11 @@ def _is_forest(table: Table, section: StandsSection) -> Bools:
 
 def warn_of_overlap(polygons: Array, name: str) -> None:
     """Land in two stands counts twice in every sum over stands."""
-    first, second = shapely.STRtree(polygons).query(polygons, predicate="intersects")
+    first, second = shapely.STRtree(polygons).query(polygons)
     first, second = first[first < second], second[first < second]
-    inner = ~shapely.touches(polygons[first], polygons[second])
+    inner = shapely.relate_pattern(
+        polygons[first], polygons[second], "T********"
+    )  # not just touching
     first, second = first[inner], second[inner]
     shared: Floats = shapely.area(shapely.intersection(polygons[first], polygons[second]))
     if shared.sum() > _OVERLAP_SHARE * shapely.area(polygons).sum():

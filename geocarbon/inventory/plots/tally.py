@@ -8,7 +8,7 @@ diameter, and then calibrated to the plot's own measured trees.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from geocarbon.grid import Bools, Floats, Ints
 
@@ -46,7 +46,7 @@ def _curve(d: Floats, h: Floats, plot_d: Floats, measured: Bools) -> Floats:
         return BREAST_HEIGHT_M + size[which] ** c * (d[which] / (a + b * d[which])) ** m
 
     fits = {
-        m: least_squares(
+        m: scipy.optimize.least_squares(
             lambda parameters, m=m: height(parameters, m, measured) - h[measured],
             [1.5, 30 ** (-1 / m), 0.1],
             # The lowest b keeps the asymptote below 100 m where only thin trees were measured.

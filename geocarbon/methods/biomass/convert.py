@@ -18,7 +18,6 @@ from geocarbon import notes, progress
 from geocarbon.columns import known_unit, unit_factor
 from geocarbon.errors import InputError, OutputError, listed
 from geocarbon.grid import Floats, Ints
-from geocarbon.io.charts import save_chart
 from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.rasters import (
     RasterLayout,
@@ -46,7 +45,6 @@ from geocarbon.methods.biomass.conversion import (
 )
 from geocarbon.methods.biomass.jrc import downloaded_files
 from geocarbon.methods.biomass.plan import COLUMNS, Method, plan_conversion
-from geocarbon.methods.charts import biomass_chart
 
 
 def volume_to_biomass(
@@ -154,6 +152,10 @@ def volume_to_biomass(
     if out is not None:
         write_vector(result, out, layer="stands")
     if plot is not None:
+        # Not at the top: a run converts its plots' volumes here, and matplotlib loads slowly.
+        from geocarbon.io.charts import save_chart
+        from geocarbon.methods.charts import biomass_chart
+
         save_chart(biomass_chart(results), plot)
     return result
 

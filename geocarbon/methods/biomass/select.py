@@ -4,13 +4,11 @@ import re
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from geocarbon import notes
 from geocarbon.columns import check_value
 from geocarbon.errors import InputError
 from geocarbon.grid import Floats
-from geocarbon.io.charts import as_label, panel_figure, save_chart
 from geocarbon.io.files import PathLike
 from geocarbon.io.tables.table import TableSource
 from geocarbon.io.vectors import write_vector
@@ -161,7 +159,7 @@ def select_biomass_equation(
     if out is not None:
         write_vector(ranked, out, layer="equations")
     if plot is not None:
-        save_chart(selection_chart(ranked, volume, density), plot)
+        _save_selection_chart(ranked, volume, density, plot)
     return ranked
 
 
@@ -204,8 +202,12 @@ def _volumes(source: TableSource) -> Floats:
     return volume
 
 
-def selection_chart(ranked: pd.DataFrame, volume: Floats, density: float) -> Figure:
+def _save_selection_chart(
+    ranked: pd.DataFrame, volume: Floats, density: float, path: PathLike
+) -> None:
     """The shortlist's misses along the volumes, and its RMSE against its share of stem wood."""
+    from geocarbon.io.charts import as_label, panel_figure, save_chart  # matplotlib loads slowly
+
     chosen = ranked[ranked["chosen"]].iloc[0]
     title = as_label(f"Chosen (green): equation {chosen['equation_id']}, {chosen['taxon']}")
     figure, (misses, shares) = panel_figure(2, title)
@@ -230,4 +232,4 @@ def selection_chart(ranked: pd.DataFrame, volume: Floats, density: float) -> Fig
         )
     shares.set(xlabel="stem wood's share of the biomass", ylabel="RMSE (t/ha)", ylim=(0, None))
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return figure
+    save_chart(figure, path)

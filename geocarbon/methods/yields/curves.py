@@ -10,8 +10,8 @@ import pandas as pd
 
 from geocarbon import notes
 from geocarbon.errors import InputError, OutputError, listed
-from geocarbon.io.charts import check_chart_path, save_chart
-from geocarbon.io.files import PathLike, refuse_overwriting, write_json
+from geocarbon.io.charts import save_chart
+from geocarbon.io.files import PathLike, check_chart_path, refuse_overwriting, write_json
 from geocarbon.io.tables import write_table
 from geocarbon.io.tables.table import TableSource
 from geocarbon.methods.charts import curves_chart

@@ -12,8 +12,8 @@ from geocarbon import notes
 from geocarbon.columns import check_value
 from geocarbon.errors import InputError, OutputError, listed, suggestion
 from geocarbon.grid import Floats
-from geocarbon.io.charts import check_chart_path, save_chart
-from geocarbon.io.files import PathLike, refuse_overwriting
+from geocarbon.io.charts import save_chart
+from geocarbon.io.files import PathLike, check_chart_path, refuse_overwriting
 from geocarbon.io.tables import write_table
 from geocarbon.io.tables.table import TableSource
 from geocarbon.methods.charts import fixation_chart

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from affine import Affine
 from rasterio import features as rasterizing
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from geocarbon import notes
 from geocarbon.errors import InputError, counted
@@ -247,7 +248,9 @@ def _filled(values: Floats) -> Floats:
     missing = np.isnan(values)
     if missing.all() or not missing.any():
         return np.nan_to_num(values)
-    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(
+        missing, return_distances=False, return_indices=True
+    )
     return values[tuple(nearest)]
 
 

@@ -9,7 +9,7 @@ if it is wider than clear-cuts are.
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from geocarbon.grid import Bools, Floats
 
@@ -37,27 +37,27 @@ def open_land(bare: Bools, bands: Mapping[str, Floats], span_years: int, cell_m:
         return max(round(metres / cell_m), 2)
 
     def wider_than(metres: float, land: Bools) -> Bools:
-        return np.asarray(ndimage.grey_opening(land, size=cells(metres), mode="constant"))
+        return np.asarray(scipy.ndimage.grey_opening(land, size=cells(metres), mode="constant"))
 
     if span_years >= LEAST_SPAN_YEARS:
         sure = wider_than(_NARROWEST_M, bare)
     else:
         sure = wider_than(_WIDEST_CLEAR_CUT_M, bare)
         if "elevation" in bands:
-            rough = np.abs(ndimage.laplace(bands["elevation"], mode="nearest")) / 4
+            rough = np.abs(scipy.ndimage.laplace(bands["elevation"], mode="nearest")) / 4
             side = cells(_NARROWEST_FIELD_M)
-            is_smooth = ndimage.uniform_filter(1.0 * (rough < _SMOOTH_M), side) > 0.51
-            sure |= is_smooth & ndimage.minimum_filter(bare, side, mode="constant")
-    is_open = ndimage.binary_dilation(sure, iterations=cells(_SPREAD_M), mask=bare)
+            is_smooth = scipy.ndimage.uniform_filter(1.0 * (rough < _SMOOTH_M), side) > 0.51
+            sure |= is_smooth & scipy.ndimage.minimum_filter(bare, side, mode="constant")
+    is_open = scipy.ndimage.binary_dilation(sure, iterations=cells(_SPREAD_M), mask=bare)
     for name, share in (("water", _WATER_SHARE), ("built", _BUILT_SHARE)):
         if name in bands:  # the middle of a pond or a roof may have no returns left
             covered = bands[name] > share
-            is_open |= ndimage.binary_dilation(covered, mask=np.isnan(bands[name]))
+            is_open |= scipy.ndimage.binary_dilation(covered, mask=np.isnan(bands[name]))
     return np.asarray(is_open)
 
 
 def without_pinholes(has_value: Bools, cell_m: float) -> Bools:
     """A few cells without a value inside the forest belong to it."""
-    holes = ndimage.label(~has_value, np.ones((3, 3)))[0]
+    holes = scipy.ndimage.label(~has_value, np.ones((3, 3)))[0]
     is_small = np.bincount(holes.ravel()) * cell_m**2 <= _LARGEST_FILLED_HOLE_M2
     return np.asarray(has_value | is_small[holes])
