@@ -16,8 +16,8 @@ def stage(label: str, total: int) -> AbstractContextManager[Advance]:
 
 
 @contextmanager
-def shown_by(display: Display) -> Iterator[None]:
-    """Draw the stages of a block with `display`."""
+def shown_by(display: Display | None) -> Iterator[None]:
+    """Draw the stages of a block with `display`, or not at all."""
     token = _display.set(display)
     try:
         yield

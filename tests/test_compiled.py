@@ -12,7 +12,7 @@ import pytest
 
 import geocarbon
 from geocarbon import compiled
-from geocarbon.lidar.sweep import OWN_PROCESS, memory_reused
+from geocarbon.parallel.tuning import OWN_PROCESS, memory_reused
 
 KERNEL = """
 from geocarbon.compiled import kernel
@@ -116,7 +116,7 @@ def test_kernels_run_where_numba_has_changed_inside(run_edited, monkeypatch):
 
 
 def test_only_the_command_tunes_the_allocator(monkeypatch):
-    monkeypatch.setattr("geocarbon.lidar.sweep._glibc", lambda: glibc)
+    monkeypatch.setattr("geocarbon.parallel.tuning._glibc", lambda: glibc)
     glibc = Mock()
     with memory_reused():
         glibc.mallopt.assert_not_called()

@@ -9,6 +9,7 @@ from geocarbon import notes
 from geocarbon import parallel as module
 from geocarbon.errors import GeocarbonError, InputError
 from geocarbon.parallel import Execution
+from geocarbon.parallel import cluster as of_cluster
 
 LOOPBACK = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -54,6 +55,16 @@ def test_local_workers_run_at_once():
         assert sorted(execution.map(lambda item: both.wait(), "ab", "test")) == [0, 1]
 
 
+def test_tasks_start_in_their_order():
+    started = []
+    with Execution(2) as execution:
+        blocked = threading.Event()
+        execution.beside(blocked.wait)  # which leaves one worker
+        list(execution.map(started.append, range(25), "test", small_results=True))
+        blocked.set()
+    assert started == list(range(25))
+
+
 def test_few_results_are_held():
     started = []
     with Execution(2) as execution:
@@ -95,7 +106,7 @@ def doomed():
 
 
 def test_a_lost_last_worker_is_said_and_ends_the_wait(doomed, noted, monkeypatch):
-    monkeypatch.setattr(module, "_LOOK_EVERY_S", 0.1)
+    monkeypatch.setattr(of_cluster, "_LOOK_EVERY_S", 0.1)
     limit = dask.config.set({"geocarbon.worker-timeout": 0.5})
     with limit, Execution(scheduler=doomed.scheduler_address) as execution:
         doomed.sync(doomed.workers[0].close)
@@ -105,7 +116,7 @@ def test_a_lost_last_worker_is_said_and_ends_the_wait(doomed, noted, monkeypatch
 
 
 def test_a_lost_scheduler_is_one_sentence(doomed, monkeypatch):
-    monkeypatch.setattr(module, "CONNECT_TIMEOUT_S", 1)
+    monkeypatch.setattr(of_cluster, "CONNECT_TIMEOUT_S", 1)
     with Execution(scheduler=doomed.scheduler_address) as execution:
         doomed.sync(doomed.scheduler.close)
         with pytest.raises(GeocarbonError, match="scheduler is lost"):

@@ -54,6 +54,11 @@ def test_a_built_wheel_runs_the_main_job_outside_the_checkout(sample, tmp_path):
     assert (tmp_path / "out" / "report.html").stat().st_size > 10_000
 
 
+def test_a_run_starts_without_the_libraries_that_only_some_steps_need():
+    loaded = _python("-c", "import sys, geocarbon.pipeline.run; print(*sys.modules)").split()
+    assert {"matplotlib", "jinja2", "scipy.optimize", "distributed"}.isdisjoint(loaded)
+
+
 def test_a_git_url_installs_every_file(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this copy is not a git checkout")

@@ -1,7 +1,5 @@
 """The `geocarbon` command. Commands import their work when called, so that help is instant."""
 
-import atexit
-import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -25,7 +23,7 @@ from geocarbon.cli import (
     trees,
 )
 from geocarbon.errors import GeocarbonError
-from geocarbon.parallel import OWN_PROCESS
+from geocarbon.parallel.tuning import own_process
 
 app = typer.Typer(
     add_completion=False,
@@ -65,10 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with 0 when done, 1 for bad input or 2 for bad usage."""
     given = list(sys.argv[1:] if arguments is None else arguments)
     if arguments is None:
-        OWN_PROCESS.set()
-        # The libraries bring objects that live to the end; sweeping them costs half a second.
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
+        own_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Windows code pages lack many letters

@@ -8,24 +8,23 @@ import os
 import shutil
 import time
 import uuid
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 import geocarbon
 from geocarbon import notes
 from geocarbon.errors import GeocarbonError, OutputError
 from geocarbon.grid import Array
+from geocarbon.io.arrays import SUFFIX, is_intact, read_arrays, write_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT_FOR_S = 60 * 24 * 3600
-_UNREADABLE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+_ENTRY_SUFFIXES = (SUFFIX, ".npz")  # The second is that of earlier versions.
 
 
 def digest(*parts: object) -> str:
@@ -62,31 +61,26 @@ class Cache:
         """Whether there is an undamaged entry, which then counts as used today."""
         with suppress(OSError):
             os.utime(self._path(key))
-        try:
-            with zipfile.ZipFile(self._path(key)) as entry:
-                return entry.testzip() is None
-        except _UNREADABLE:
-            return False
+        return is_intact(self._path(key))
 
     def put(self, key: str, arrays: Mapping[str, Array]) -> None:
-        finished = self.scratch / f"{uuid.uuid4().hex}.npz"
-        np.savez(finished, format_version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
+        finished = self.scratch / f"{uuid.uuid4().hex}{SUFFIX}"
+        write_arrays(finished, arrays)
         # On Windows, an entry that another run is reading cannot be replaced; it is the same.
         with suppress(PermissionError):
             finished.replace(self._path(key))
 
     def get(self, key: str, *names: str) -> dict[str, Array]:
         try:
-            with self._path(key).open("rb") as stream, np.load(stream, allow_pickle=False) as entry:
-                return {name: entry[name] for name in names}
-        except _UNREADABLE as error:
+            return read_arrays(self._path(key), names)
+        except OSError as error:
             self._path(key).unlink(missing_ok=True)
             raise GeocarbonError(
                 f"{self._path(key)} was removed or damaged while in use. Run the command again."
             ) from error
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"{key}.npz"
+        return self.folder / f"{key}{SUFFIX}"
 
 
 @contextmanager
@@ -117,7 +111,7 @@ def _tell_of_other_version(folder: Path) -> None:
     with suppress(OSError):
         if mark.exists() and mark.read_bytes() in (b"", _code_digest().encode()):
             return  # It is empty while another run writes it.
-        if any(folder.glob("*.npz")):
+        if any(_entries(folder)):
             notes.assume(
                 "The cache was written by another version of geocarbon, so the tiles are read "
                 f"anew. The old entries are deleted after {KEPT_FOR_S // 86_400} days."
@@ -149,9 +143,13 @@ def _last_start_of_machine() -> float:
     return psutil.boot_time()
 
 
+def _entries(folder: Path) -> Iterator[Path]:
+    return (path for path in folder.iterdir() if path.suffix in _ENTRY_SUFFIXES)
+
+
 def _forget_unused(folder: Path) -> None:
     oldest = time.time() - KEPT_FOR_S
-    for path in folder.glob("*.npz"):
+    for path in _entries(folder):
         with suppress(OSError):
             if path.stat().st_mtime < oldest:
                 path.unlink()

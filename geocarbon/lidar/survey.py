@@ -32,7 +32,7 @@ from geocarbon.lidar.metrics import MetricFunction
 from geocarbon.lidar.plot_returns import Plot
 from geocarbon.lidar.settings import MOST_SUMMERS, ScanSection, is_flown_around
 from geocarbon.lidar.survey_metrics import CachedBlock, SurveyMetrics
-from geocarbon.lidar.sweep import Sweep, Tile, memory_reused
+from geocarbon.lidar.sweep import Sweep, Tile
 from geocarbon.parallel import Execution
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 
     from geocarbon.lidar.plot_shapes import PlotShapes
 
+# Rounded up from the benchmarks; see docs/figures/scans.md.
+SECONDS_A_POINT = 0.8e-6
 _YEAR_IN_NAME = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
@@ -94,10 +96,12 @@ def scan_survey(
     aoi: keeps the cells that touch it. Plots are measured wherever they lie.
     unreadable, wider: as `open_tiles` gives them beside the headers.
     """
-    is_threaded = execution.is_local and execution.workers > 1
+    # The threads of this process share decoders, which also lend idle cores to a few large tiles.
+    are_few = len(headers) < execution.workers
+    cores = execution.workers - (0 if are_few else execution.processes)
     with (
         opened_cache(cache) as store,
-        Decoders(execution.workers) if is_threaded else nullcontext() as decoders,
+        Decoders(cores) if execution.is_local and cores > 1 else nullcontext() as decoders,
     ):
         job = _ScanJob(
             SurveyTiles(list(headers), dict(unreadable), wider),
@@ -138,7 +142,7 @@ class _ScanJob:
         excluded = self._excluded({})
         points = sum(header.point_count for header in headers)
         is_first, wanted = True, self._cells_wanted if self.aoi else None
-        with _percent_bar(label, points) as advance, memory_reused():
+        with _percent_bar(label, points) as advance:
             while True:
                 tiles = self._decodings(headers, excluded)
                 sweep = Sweep(tiles, self.plots or [], self.cache, wanted)

@@ -5,14 +5,11 @@ block can want them. Headers only guide this. Where a tile's points turn out to 
 the blocks there are opened again.
 """
 
-import ctypes
 import heapq
 import math
-import platform
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,7 +24,7 @@ from geocarbon.lidar.lattice import Block, Box, boxes_touch, boxes_touching, gro
 from geocarbon.lidar.outliers import Evidence
 from geocarbon.lidar.plot_returns import Plot
 from geocarbon.lidar.store import Stored
-from geocarbon.parallel import OWN_PROCESS, Execution
+from geocarbon.parallel import Execution, Task
 
 # The part of a scan's time that goes into decoding, for the progress bar.
 DECODING_SHARE = 0.7
@@ -176,7 +173,8 @@ class Sweep:
         decodings = [self.tiles[rank].decoding for rank in ranks]
         work = [DECODING_SHARE * task.header.point_count for task in decodings]
         work += [(1 - DECODING_SHARE) * self._points_in(task.block) for task in blocks]
-        outcomes = list(execution.run([*decodings, *blocks], lambda task: advance(work[task])))
+        tasks: list[Task] = [*decodings, *blocks]
+        outcomes = list(execution.run(tasks, lambda task: advance(work[task]), small_results=True))
         for task in blocks:
             self._close(task.block, task.key)
         changed: list[Piece] = []
@@ -292,39 +290,3 @@ def _in_sweep_order(tiles: Sequence[Tile]) -> list[Tile]:
     step = max(float(np.median([tile.box[along + 2] - tile.box[along] for tile in tiles])), 1.0)
     rows = np.round((corners[:, along] - corners[:, along].min()) / step)
     return [tiles[position] for position in np.lexsort((corners[:, 1 - along], rows))]
-
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for these settings
-_MB = 1 << 20
-
-
-@contextmanager
-def memory_reused() -> Iterator[None]:
-    """Stop glibc from giving back each block's memory, only to have it cleared for the next.
-
-    This cannot be undone, so it is left out in a program that only calls the library.
-    """
-    if not (OWN_PROCESS.is_set() and (library := _glibc())):
-        yield
-        return
-    library.mallopt(_MMAP_THRESHOLD, 128 * _MB)
-    library.mallopt(_TRIM_THRESHOLD, 512 * _MB)
-    try:
-        yield
-    finally:
-        # The values that glibc arrives at by itself in a program with large arrays.
-        library.mallopt(_MMAP_THRESHOLD, 32 * _MB)
-        library.mallopt(_TRIM_THRESHOLD, 64 * _MB)
-        give_back_memory()
-
-
-def give_back_memory() -> None:
-    """glibc keeps what arrays have freed, though libraries that are loaded next cannot use it."""
-    if library := _glibc():
-        library.malloc_trim(0)
-
-
-def _glibc() -> ctypes.CDLL | None:
-    if platform.system() == "Linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
-        return library
-    return None

@@ -29,9 +29,9 @@ from geocarbon.lidar.lattice import BlockLayout
 from geocarbon.lidar.measure import SPARSE_PULSES_M2
 from geocarbon.lidar.metrics import NAMES, STDMETRICS_Z, MetricFunction
 from geocarbon.lidar.settings import ScanSection
-from geocarbon.lidar.survey import Extras, SurveyScan, scan_survey
-from geocarbon.lidar.sweep import give_back_memory
+from geocarbon.lidar.survey import SECONDS_A_POINT, Extras, SurveyScan, scan_survey
 from geocarbon.parallel import Execution
+from geocarbon.parallel.tuning import give_back_memory, memory_reused
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -128,7 +128,10 @@ class ScanRequest:
                 parent = None if self.scheduler is None else Path.cwd()
                 temporary = TemporaryDirectory("", "geocarbon-", parent, ignore_cleanup_errors=True)
                 folder = Path(cleanup.enter_context(temporary))
-            with Execution(self.workers, self.scheduler) as execution:
+            with Execution(self.workers, self.scheduler) as execution, memory_reused():
+                if extras.function is None:  # A user's function may keep notes in this process.
+                    points = sum(header.point_count for header in tiles.headers)
+                    execution.use_processes(SECONDS_A_POINT * points, scan_survey.__module__)
                 scan = scan_survey(
                     tiles.headers,
                     grid,

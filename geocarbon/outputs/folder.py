@@ -2,10 +2,10 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager, nullcontext
-from contextvars import copy_context
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -18,7 +18,6 @@ from geocarbon.io.tables import write_table
 from geocarbon.io.vectors import write_vector
 from geocarbon.outputs import maps
 from geocarbon.outputs.qgis_project import LAYER, style_stand_map, write_project
-from geocarbon.outputs.report import write_report
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.settings import OutputsSection
 from geocarbon.outputs.stand_view import StandView
@@ -97,16 +96,15 @@ def _write_files(
     results: Results, folder: Path, execution: Execution, settings: OutputsSection
 ) -> None:
     view = StandView(results)
-    if execution.is_local and execution.workers == 1:
+    # The stand files are made here, where the stands are, while the other workers write the maps.
+    is_alone = execution.is_local and execution.workers == 1
+    with nullcontext() if is_alone else progress.shown_by(None):  # one bar at a time
+        stand_files = execution.beside(partial(_write_stands, view, folder))
+    try:
         rasters = maps.write_maps(results, folder, settings, execution)
-        _write_stands(view, folder)
-    else:
-        # The stand files are made here, where the stands are, while the workers write the maps.
-        with ThreadPoolExecutor(1) as beside:
-            with progress.shown_by(lambda *stage: nullcontext(lambda steps: None)):  # one bar
-                stand_files = beside.submit(copy_context().run, _write_stands, view, folder)
-            rasters = maps.write_maps(results, folder, settings, execution)
-            stand_files.result()
+    finally:
+        wait([stand_files])  # since a fault removes the folder
+    stand_files.result()
     write_project(view, rasters, folder / "project.qgz")
     write_json(results.models, folder / "models.json")
     write_json(results.summary, folder / _SUMMARY)
@@ -130,8 +128,15 @@ def _write_stands(view: StandView, folder: Path) -> None:
         advance(1)
         write_workbook(view, folder / _WORKBOOK)
         advance(1)
-        write_report(view, folder / "report.html")
+        load_report()(view, folder / "report.html")
         advance(1)
+
+
+def load_report() -> Callable[[StandView, Path], None]:
+    """The report's writer. Its libraries load slowly, so a run loads them beside its scans."""
+    from geocarbon.outputs.report import write_report
+
+    return write_report
 
 
 def _spare_users_workbook(path: Path) -> None:

@@ -66,7 +66,9 @@ def write_maps(
     for text in settings.unmatched([raster.quantity.name for raster, _ in possible]):
         notes.warn(text)
     wanted = [pair for pair in possible if settings.wants(pair[0].quantity.name)]
-    found = execution.map(_perform, [task for _, task in wanted], "Writing maps")
+    found = execution.map(
+        _perform, [task for _, task in wanted], "Writing maps", small_results=True
+    )
     written = [
         (raster, values)
         for (raster, _), values in zip(wanted, list(found), strict=True)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
-import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
@@ -14,6 +12,7 @@ import numpy as np
 
 from geocarbon.errors import GeocarbonError
 from geocarbon.grid import Array, CellBox, Cells, Grid, Ints
+from geocarbon.io.arrays import array_names, read_arrays, write_arrays
 from geocarbon.io.files import PathLike, atomic_write
 
 if TYPE_CHECKING:
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 # So few are read at once, and then outlive the cache that they came from.
 _FEW_CELLS = 50_000
 _SAMPLED_BOXES = 24
-_PLACES = ("(column)", "(row)")
+_EXTENT, *_PLACES = "(box and count)", "(column)", "(row)"
 
 
 class CellReader(Protocol):
@@ -41,65 +40,44 @@ class CellReader(Protocol):
 
 @dataclass(frozen=True)
 class BlockFile:
-    """The cells of one block in a file: a line of JSON, and then one plain array after another.
-
-    A map needs one band of every block, and finding it in an .npz took longer than writing it.
-    """
+    """The cells of one block in a file, with their columns and rows counted within `box`."""
 
     path: Path
     box: CellBox
     cells: int
-    arrays: Mapping[str, tuple[str, int]]
-    """The type of each array, and the byte at which it starts."""
 
     @property
     def names(self) -> list[str]:
         """The names of its bands."""
-        return [name for name in self.arrays if name not in _PLACES]
+        return [name for name in array_names(self.path) if name not in (_EXTENT, *_PLACES)]
 
-    def read(self, grid: Grid, names: Sequence[str] | None = None) -> Cells:
-        """The block's cells with the named bands, or with all."""
-        found = {}
+    def read(self, grid: Grid, names: Sequence[str]) -> Cells:
+        """The block's cells with the named bands."""
         try:
-            with self.path.open("rb", buffering=0) as stream:
-                for name in (*_PLACES, *(self.names if names is None else names)):
-                    kind, start = self.arrays[name]
-                    found[name] = np.empty(self.cells, kind)
-                    stream.seek(start)
-                    if stream.readinto(found[name].data) != found[name].nbytes:
-                        raise EOFError
-        except (OSError, EOFError) as error:
+            found = read_arrays(self.path, (*_PLACES, *names))
+        except OSError as error:
             raise GeocarbonError(
                 f"{self.path}, which holds a part of the results, is gone or damaged. Run the "
                 "project again, or read the maps from the output folder."
             ) from error
-        ix, iy = (found.pop(name).astype(np.int64) for name in _PLACES)
-        return Cells(grid, ix + self.box.west, iy + self.box.south, found)
+        ix, iy = (found[name].astype(np.int64) for name in _PLACES)
+        bands = {name: found[name] for name in names}
+        return Cells(grid, ix + self.box.west, iy + self.box.south, bands)
 
 
-def save_block(cells: Cells, path: PathLike) -> BlockFile:
+def save_block(cells: Cells, path: PathLike) -> None:
     """Write the cells of one block, whole or not at all."""
     box = _box_of(cells)
     offsets = np.array([cells.ix - box.west, cells.iy - box.south])
-    arrays = dict(zip(_PLACES, offsets.astype(np.min_scalar_type(max(box.shape))), strict=True))
-    arrays |= {name: np.ascontiguousarray(values) for name, values in cells.bands.items()}
-    kinds = {name: values.dtype.str for name, values in arrays.items()}
-    with atomic_write(path) as scratch, scratch.open("wb") as stream:
-        stream.write(
-            json.dumps({"box": box, "cells": len(cells), "arrays": kinds}).encode() + b"\n"
-        )
-        stream.writelines(values.data for values in arrays.values())
-    return open_block(path)
+    places = dict(zip(_PLACES, offsets.astype(np.min_scalar_type(max(box.shape))), strict=True))
+    with atomic_write(path) as scratch:
+        write_arrays(scratch, {_EXTENT: [*box, len(cells)], **places, **cells.bands})
 
 
 def open_block(path: PathLike) -> BlockFile:
     """A block that `save_block` wrote earlier."""
-    with Path(path).open("rb") as stream:
-        header, start, arrays = json.loads(stream.readline()), stream.tell(), {}
-    for name, kind in header["arrays"].items():
-        arrays[sys.intern(name)] = (sys.intern(kind), start)
-        start += header["cells"] * np.dtype(kind).itemsize
-    return BlockFile(Path(path).absolute(), CellBox(*header["box"]), header["cells"], arrays)
+    *box, count = read_arrays(Path(path), [_EXTENT])[_EXTENT].tolist()
+    return BlockFile(Path(path).absolute(), CellBox(*box), count)
 
 
 def _box_of(cells: Cells) -> CellBox:
@@ -125,18 +103,10 @@ class BlockFiles:
     def parts(self, box: CellBox | None, names: Sequence[str] | None) -> list[Cells]:
         """The same, block by block, which saves sorting them."""
         return [
-            file.read(self.grid, names).within(box or file.box)
+            file.read(self.grid, self.names if names is None else names).within(box or file.box)
             for file in self.files
             if box is None or file.box.overlaps(box)
         ]
-
-    def only(self, names: Sequence[str]) -> BlockFiles:
-        """A source of some of the bands, which is that much smaller to send to a worker."""
-        kept = (*_PLACES, *names)
-        files = [
-            replace(one, arrays={name: one.arrays[name] for name in kept}) for one in self.files
-        ]
-        return BlockFiles(self.grid, files)
 
 
 class _InMemory:
@@ -216,8 +186,7 @@ def source_of(cells: Cells, names: Sequence[str] | None = None) -> CellReader:
     """What a task needs to read any cells part by part: the named bands at least, or all."""
     if not isinstance(cells, StoredCells):
         return _InMemory(_InMemory(cells).read(None, names))
-    source = cells.source
-    return source.only(names) if names and isinstance(source, BlockFiles) else source
+    return cells.source
 
 
 def parts_of(source: CellReader, box: CellBox, names: Sequence[str]) -> list[Cells]:

@@ -15,6 +15,7 @@ from geocarbon.errors import OutputError, Problems, counted
 from geocarbon.io.crs import crs_name
 from geocarbon.io.files import PathLike
 from geocarbon.lidar.decode import POINT_BYTES
+from geocarbon.lidar.survey import SECONDS_A_POINT
 from geocarbon.lidar.survey_metrics import surface_resolution
 from geocarbon.parallel import default_workers
 from geocarbon.pipeline.inputs import Inputs, read_inputs
@@ -24,7 +25,6 @@ RESULTS, CACHE = "results", ".cache"
 
 # Rounded from the benchmarks; see docs/figures/pipeline.md. The cells' figures are for two surveys.
 _START_UP_SECONDS = 10
-_SECONDS_A_POINT = 0.8e-6
 _SECONDS_A_CELL = 1e-4
 _SECONDS_A_CELL_DRAW = 0.06e-6
 _SECONDS_A_STAND = 1e-3  # in the calling process, whatever the workers
@@ -39,9 +39,10 @@ _BYTES_A_PIXEL = 12  # of the terrain and the canopy, kept and written
 
 
 class Cost(NamedTuple):
-    """What a first run is expected to take."""
+    """What a first run is expected to take. `shared_seconds` is what the workers divide."""
 
     seconds: float
+    shared_seconds: float
     memory_bytes: float
     disk_bytes: float
 
@@ -117,7 +118,7 @@ def expected_cost(inputs: Inputs, workers: int) -> Cost:
     size, draws = len(surveys) / 2, project.uncertainty.draws
     # A cell outside the stands has only its metrics, which are about a third of it all.
     cells, stands = size * (area_m2 + 2 * forest_m2) / 3 / inputs.grid.cell**2, size * stands
-    shared = _SECONDS_A_POINT * sum(points) + cells * (
+    shared = SECONDS_A_POINT * sum(points) + cells * (
         _SECONDS_A_CELL + _SECONDS_A_CELL_DRAW * draws
     )
 
@@ -134,6 +135,7 @@ def expected_cost(inputs: Inputs, workers: int) -> Cost:
     disk += POINT_BYTES * max(count * front for count, front in zip(points, fronts, strict=True))
     return Cost(
         _START_UP_SECONDS + _SECONDS_A_STAND * stands + shared / workers,
+        shared,
         _BYTES_AT_REST + _BYTES_A_WORKER * workers + _BYTES_A_STAND_HELD * stands,
         disk + 5e6,
     )

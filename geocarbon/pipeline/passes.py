@@ -24,8 +24,8 @@ from geocarbon.grid import Array, Floats, Grid, Ints
 from geocarbon.inventory import ModelSet
 from geocarbon.inventory.stand_values import finish_inventory
 from geocarbon.lidar.survey_metrics import SurveyMetrics
-from geocarbon.lidar.sweep import give_back_memory
 from geocarbon.outputs.stored_cells import BlockFiles, open_block
+from geocarbon.parallel.tuning import give_back_memory
 from geocarbon.pipeline import blocks
 from geocarbon.pipeline.blocks import CarbonBlock, NearStands, Scans, StandSites
 from geocarbon.pipeline.inputs import Inputs

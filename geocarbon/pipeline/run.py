@@ -1,6 +1,7 @@
 """The main job: from scans and plots to a stand map with its inventory and carbon."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,11 @@ from geocarbon.inventory.stand_values import inventory_summary
 from geocarbon.io.files import PathLike
 from geocarbon.lidar.survey import Extras, SurveyScan, scan_survey
 from geocarbon.lidar.survey_metrics import surface_resolution
-from geocarbon.lidar.sweep import give_back_memory
-from geocarbon.outputs.folder import check_folder, write_results
+from geocarbon.outputs.folder import check_folder, load_report, write_results
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.stored_cells import StoredCells
-from geocarbon.parallel import Execution
+from geocarbon.parallel import WORK_A_PROCESS_S, Execution
+from geocarbon.parallel.tuning import OWN_PROCESS, memory_reused
 from geocarbon.pipeline import passes, stand_tables
 from geocarbon.pipeline.check import CACHE, RESULTS, expected_cost, require_room
 from geocarbon.pipeline.inputs import Inputs, read_inputs
@@ -41,6 +42,7 @@ DEFAULT_CHANGED = (
     'The default method has changed to "recommended". For the figures of geocarbon 0.1, put '
     'method = "paper" at the top of the project file.'
 )
+_TASK_MODULES = ("geocarbon.lidar.survey", "geocarbon.pipeline.blocks", "geocarbon.outputs.maps")
 
 
 def run(
@@ -73,22 +75,28 @@ def run(
     """
     project_file, problems = project_path(project), Problems()
     folder = project_file.parent / RESULTS if out is None else Path(out)
-    with notes.collecting() as noted:
+    execution = Execution(workers, scheduler)
+    with notes.collecting() as noted, ExitStack() as cleanup:
+        cleanup.callback(execution.stop_processes)
+        if OWN_PROCESS.is_set():  # One can start for nothing, while the inputs are read.
+            execution.use_processes(WORK_A_PROCESS_S, *_TASK_MODULES)
         settings = with_options(load_project(project_file, problems), draws, skip_bad)
         problems.attempt(check_folder, folder, [project_file, *settings.files])
         inputs = read_inputs(settings, problems)
-        execution = Execution(workers, scheduler)
-        require_room(expected_cost(inputs, execution.workers), folder)
+        cost = expected_cost(inputs, execution.workers)
+        require_room(cost, folder)
+        execution.use_processes(cost.shared_seconds, *_TASK_MODULES)
         if "method" not in settings.model_fields_set:
             notes.act(DEFAULT_CHANGED)
         checksums = input_checksums(inputs, project_file)
         with execution:
             stages = Stages(folder / CACHE / "blocks", execution)
-            scans = _scans(inputs, folder, execution)
-            tables, findings = _findings(inputs, scans, stages)
+            execution.beside(load_report)
+            with memory_reused():
+                scans = _scans(inputs, folder, execution)
+                tables, findings = _findings(inputs, scans, stages)
             summary = summary_of(inputs, project_file, checksums, scans, findings, noted)
             results = Results(**tables, summary=summary, folder=folder)
-            give_back_memory()
             write_results(results, folder, execution, settings.outputs)
     stages.forget_unused()
     return results

@@ -9,8 +9,6 @@ import hashlib
 import os
 import shutil
 import time
-import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -27,19 +25,19 @@ import geocarbon
 from geocarbon import notes
 from geocarbon.errors import GeocarbonError, OutputError
 from geocarbon.grid import Array
+from geocarbon.io.arrays import SUFFIX, is_intact, read_arrays, write_arrays
 from geocarbon.io.files import atomic_write
 from geocarbon.parallel import Execution
 
 Arrays = dict[str, Array]
 # What the last run did not use is kept this long, for a user who goes back to a setting.
 UNUSED_KEPT_S = 24 * 3600
-_RECORD = _NOTES, _KEY, _CHECKSUM = "notes of the task", "key of the arrays", "companion checksum"
-_UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_RECORD = _NOTES, _KEY = "notes of the task", "key of the arrays"
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """The arrays that one task gave. A task may leave one more file beside them."""
+    """The arrays that one task gave. A task may leave one more file of arrays beside them."""
 
     path: Path
     content_key: str = ""  # of the arrays, so that work done again to no effect changes no more
@@ -48,35 +46,24 @@ class Entry:
     def companion(self) -> Path:
         return self.path.with_suffix(".map")
 
-    def companion_checksum(self, with_companion: bool) -> int:
-        return zlib.crc32(self.companion.read_bytes()) if with_companion else 0
-
     def read(self, *names: str) -> Arrays:
         """Those of the named arrays that it has, or all."""
         try:
-            with self.path.open("rb") as stream, np.load(stream) as stored:
-                return {
-                    name: stored[name]
-                    for name in names or stored
-                    if name in stored and name not in _RECORD
-                }
-        except _UNREADABLE as error:
+            stored = read_arrays(self.path, names or None)
+        except OSError as error:
             raise GeocarbonError(
                 f"{self.path} was removed or damaged while in use. Run the command again."
             ) from error
+        return {name: values for name, values in stored.items() if name not in _RECORD}
 
     def finished(self, with_companion: bool) -> Arrays | None:
         """The record of its task, if that was finished and nothing is damaged."""
-        with suppress(*_UNREADABLE):
-            with zipfile.ZipFile(self.path) as archive:
-                if archive.testzip():
-                    return None
-            with self.path.open("rb") as stream, np.load(stream) as stored:
-                record = {name: stored[name] for name in _RECORD}
-            if record[_CHECKSUM] == self.companion_checksum(with_companion):
-                for path in (self.path, self.companion)[: 1 + with_companion]:
+        paths = (self.path, self.companion)[: 1 + with_companion]
+        with suppress(OSError):
+            if all(map(is_intact, paths)):
+                for path in paths:
                     os.utime(path)
-                return record
+                return read_arrays(self.path, _RECORD)
         return None
 
 
@@ -98,9 +85,9 @@ class Stages:
     ) -> Iterator[Entry]:
         """`task(block, shared)` for each block, in order; with a companion file, its path too."""
         stage = content_key(task, shared)
-        entries = [Entry(self.folder / f"{content_key(stage, block)}.npz") for block in blocks]
-        job = (task, shared, with_companion)
-        yield from self.execution.map(_finish, zip(blocks, entries, strict=True), label, shared=job)
+        entries = [Entry(self.folder / f"{content_key(stage, block)}{SUFFIX}") for block in blocks]
+        items, job = zip(blocks, entries, strict=True), (task, shared, with_companion)
+        yield from self.execution.map(_finish, items, label, shared=job, small_results=True)
 
     def forget_unused(self) -> None:
         """Remove what only earlier runs used, and what a killed one left half written."""
@@ -122,9 +109,8 @@ def _finish(item: tuple[Any, Entry], job: tuple[Callable[..., Any], Any, bool]) 
     key = content_key(arrays)
     stored: dict[str, Any] = {**arrays, _NOTES: np.array(said, str), _KEY: np.array(key)}
     try:
-        stored[_CHECKSUM] = np.array(entry.companion_checksum(with_companion))
         with atomic_write(entry.path) as scratch:
-            np.savez(scratch, **stored)
+            write_arrays(scratch, stored)
     except OSError as error:
         raise OutputError(
             f"{entry.path.parent}: cannot keep work in this folder ({error.strerror}). Make room "
@@ -154,7 +140,7 @@ def _feed(update: Callable[[Any], None], value: Any) -> None:
         update(f"{value!r},".encode())
     elif isinstance(value, np.ndarray) and value.dtype != object:
         update(f"{value.dtype}{value.shape}".encode())
-        update(np.ascontiguousarray(value).tobytes())
+        update(np.ascontiguousarray(value).data)
     elif isinstance(value, list | tuple):
         update(f"[{len(value)}".encode())
         for item in value:

@@ -74,7 +74,7 @@ def test_decoded_points_are_deleted_as_the_sweep_goes(scan, tmp_path, monkeypatc
     scan()
     everything = 16 * sum((part.classification == 1).sum() for part in PARTS)
     assert 0 < max(sizes) < everything / 2
-    assert {path.suffix for path in (tmp_path / "cache/scans").glob("*.*")} == {".npz"}
+    assert {path.suffix for path in (tmp_path / "cache/scans").glob("*.*")} == {".arrays"}
 
 
 def test_a_second_run_decodes_nothing(scan, decoded):

@@ -15,7 +15,6 @@ from support.invented_results import invented_results
 
 from geocarbon.errors import GeocarbonError, OutputError
 from geocarbon.grid import CellBox, Cells
-from geocarbon.outputs import folder as folder_module
 from geocarbon.outputs import stored_cells
 from geocarbon.outputs.folder import check_folder, write_results
 from geocarbon.outputs.settings import OutputsSection
@@ -38,7 +37,7 @@ def small(year):
 @pytest.fixture
 def used_folder(tmp_path, monkeypatch):
     """A folder with the results for 2001. From here on reports are blank, to save time."""
-    monkeypatch.setattr(folder_module, "write_report", lambda _, path: path.touch())
+    monkeypatch.setattr("geocarbon.outputs.report.write_report", lambda _, path: path.touch())
     write_results(small(2001), tmp_path)
     return tmp_path
 
@@ -116,7 +115,7 @@ def test_a_failure_while_writing_leaves_the_old_results(used_folder, monkeypatch
         raise KeyboardInterrupt
 
     before = contents(used_folder)
-    monkeypatch.setattr(folder_module, "write_report", interrupt)
+    monkeypatch.setattr("geocarbon.outputs.report.write_report", interrupt)
     with pytest.raises(KeyboardInterrupt):
         write_results(small(2016), used_folder)
     assert contents(used_folder) == before
@@ -227,8 +226,10 @@ def scattered_cells(grid):
 
 
 def in_blocks(cells, side, folder):
-    boxes = CellBox(38_900, 436_900, 39_600, 437_600).squares(side)
-    paths = [save_block(cells.within(box), folder / f"{side}-{box}").path for box in boxes]
+    boxes = list(CellBox(38_900, 436_900, 39_600, 437_600).squares(side))
+    paths = [folder / f"{side}-{box}" for box in boxes]
+    for box, path in zip(boxes, paths, strict=True):
+        save_block(cells.within(box), path)
     return StoredCells(BlockFiles(cells.grid, [open_block(path) for path in paths[::-1]]))
 
 

@@ -11,6 +11,7 @@ from support.projects import Copy, with_values
 
 import geocarbon
 from geocarbon import progress
+from geocarbon.parallel.processes import WorkerProcesses
 from geocarbon.pipeline import passes, stages
 
 DRAWS = 20
@@ -85,6 +86,25 @@ def _unions(summary):
 def test_any_block_size_and_number_of_workers_give_the_same(run, whole, side, workers):
     assert whole.stands["dc_total_se_full"].notna().all() and whole.summary["total"]["dc_peat"] < 0
     assert_same(run(side, workers=workers), whole)
+
+
+def test_every_stage_runs_in_a_worker_process_and_gives_the_same(
+    whole, forest, monkeypatch, tmp_path
+):
+    def never_here(processes, task, arguments):
+        process = processes._idle.get(timeout=300)
+        try:
+            sent.append(task)
+            return process.call(task, arguments)
+        finally:
+            processes._idle.put(process)
+
+    sent = []
+    monkeypatch.setattr(WorkerProcesses, "call", never_here)
+    monkeypatch.setattr("geocarbon.parallel.WORK_A_PROCESS_S", 1e-6)
+    monkeypatch.setattr(passes, "BLOCK_SIDE", 32)
+    assert_same(geocarbon.run(forest.file, tmp_path, draws=DRAWS, workers=2), whole)
+    assert len(sent) > 40 and (tmp_path / "maps" / "chm.tif").exists()
 
 
 def test_a_cluster_that_loses_a_worker_in_each_stage_gives_the_same(whole, forest, monkeypatch):

@@ -31,6 +31,7 @@ from geocarbon.io.clouds.decoder_process import READY, REQUEST, SHARED_BYTES
 from geocarbon.io.clouds.las_file import COPC_RECORD, LASZIP_RECORD, LasFile
 from geocarbon.io.clouds.sources import DamagedTile, damaged
 from geocarbon.io.crs import Bounds
+from geocarbon.parallel.processes import is_python
 
 
 class Packed(NamedTuple):
@@ -61,8 +62,11 @@ class Decoders:
         self.count = count
         self._threads = ThreadPoolExecutor(count, thread_name_prefix="geocarbon-laz")
         self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
-        # Inside QGIS, for one, the executable is the host program.
-        self._can_start = Path(sys.executable or "").name.lower().startswith("python")
+        self._can_start = is_python()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """In a worker's own process, a task has no decoders and needs none."""
+        return type(None), ()
 
     def __enter__(self) -> Self:
         return self
