@@ -52,6 +52,7 @@ class Theme:
 def store_styles(geopackage: PathLike, layer: str, styles: Mapping[str, Iterable[Element]]) -> None:
     """Store named styles in a fresh GeoPackage. QGIS opens the layer with the first."""
     with closing(sqlite3.connect(geopackage)) as database, database:
+        database.execute("PRAGMA synchronous = OFF")  # A fresh file has nothing to lose.
         database.executescript(_STYLES_TABLE)
         for position, (name, parts) in enumerate(styles.items()):
             style = document(*parts, labelsEnabled=1)

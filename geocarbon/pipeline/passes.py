@@ -250,6 +250,8 @@ def _inventory(
 ) -> pd.DataFrame:
     sums = _by_stand(entries, "inventory", layout)
     table = finish_inventory(models, sums, units.unions, asked.draws > 0, asked.within_stand)
+    if units.precision is np.float64:
+        return table
     return table.astype(dict.fromkeys(table.select_dtypes(float), units.precision))
 
 

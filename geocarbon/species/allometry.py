@@ -102,9 +102,10 @@ class Allometry:
         """Each equation's own value in kg, on a new last axis."""
         b0, b_d, b_lnd, b_h, b_lnh = (self.parameters if parameters is None else parameters).T
         d, h = np.asarray(d_cm, float)[..., None], np.asarray(h_m, float)[..., None]
+        ln_kg = b0 + b_d * (d / (d + self.k)) + b_h * h + b_lnh * np.log(h)
         too_thin = d <= self.threshold_cm
-        ln_d = np.log(np.where(too_thin, 1.0, d - self.threshold_cm))
-        ln_kg = b0 + b_d * d / (d + self.k) + b_lnd * ln_d + b_h * h + b_lnh * np.log(h)
+        if b_lnd.any():
+            ln_kg = ln_kg + b_lnd * np.log(np.where(too_thin, 1.0, d - self.threshold_cm))
         return np.where(too_thin, 0.0, np.exp(ln_kg))
 
     def log_sd(self, d_cm: float, h_m: float) -> Floats:

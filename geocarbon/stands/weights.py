@@ -210,7 +210,9 @@ def _covered_areas(
     is_sound, is_whole = scanned.bands["flags"] == 0, parts == _WHOLE_CELL
     edge = is_sound & ~is_whole
     covered = shared @ (is_sound & is_whole).astype(float)
-    covered += cell_weights(polygons, _pieces(scanned.take(edge), parts[edge])).sum(axis=1)
+    if len(near := np.flatnonzero(shared @ edge.astype(float))):
+        pieces = _pieces(scanned.take(edge), parts[edge])
+        covered[near] += cell_weights(np.asarray(polygons, object)[near], pieces).sum(axis=1)
     return covered, less_at_edges(shared, scanned, edge_power) @ is_sound.astype(float)
 
 
