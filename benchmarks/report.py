@@ -18,7 +18,7 @@ from geocarbon.io.vectors import write_vector
 from geocarbon.outputs.qgis_project import write_project
 from geocarbon.outputs.report import write_report
 from geocarbon.outputs.stand_view import StandView
-from geocarbon.outputs.workbook import write_workbook
+from geocarbon.outputs.workbook import WorkbookContents, write_workbook
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support.chromium_driver import Browser
@@ -41,7 +41,7 @@ def writing(stands: int, folder: Path) -> dict[str, float]:
         "stands.gpkg": lambda path: write_vector(results.stands, path, layer="stands"),
         "stands.csv": lambda path: write_table(results.stands, path),
         "stand_years.csv": lambda path: write_table(results.stand_years, path),
-        "stands.xlsx": lambda path: write_workbook(view, path),
+        "stands.xlsx": lambda path: write_workbook(WorkbookContents.of(view), path),
         "project.qgz": lambda path: write_project(view, [], path),
         "report.html": lambda path: write_report(view, path),
     }

@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_info
 
 from geocarbon import notes
 from geocarbon.errors import InputError
-from geocarbon.parallel import WORK_A_PROCESS_S, Execution
+from geocarbon.parallel import WORK_A_PROCESS_S, Execution, head_start
+from geocarbon.parallel.tuning import OWN_PROCESS
 
 LONG_WORK_S = 1e6
 
@@ -159,3 +160,28 @@ def test_work_beside_the_tasks_stays_here_and_keeps_its_notes(execution, noted):
 
     assert execution.beside(work).result() == (os.getpid(), Path("relative"))
     assert noted() == "beside"
+
+
+def test_a_started_task_goes_to_a_free_process(execution):
+    worker = other_process(execution)
+    assert execution.start(os.getpid).result() == worker
+
+
+@pytest.mark.parametrize("is_used", [True, False])
+def test_a_process_with_a_head_start_is_taken_over_or_ended(monkeypatch, is_used):
+    monkeypatch.setattr(OWN_PROCESS, "is_set", lambda: True)
+    before = set(psutil.Process().children())
+    with head_start(2, None), Execution(2) as execution:
+        (early,) = set(psutil.Process().children()) - before
+        if is_used:
+            execution.use_processes(LONG_WORK_S)
+            assert (execution.processes, other_process(execution)) == (1, early.pid)
+    assert has_ended(early.pid)
+
+
+@pytest.mark.parametrize(("workers", "scheduler"), [(1, None), (2, "a cluster")])
+def test_no_head_start_is_given_without_a_second_local_worker(monkeypatch, workers, scheduler):
+    monkeypatch.setattr(OWN_PROCESS, "is_set", lambda: True)
+    before = set(psutil.Process().children())
+    with head_start(workers, scheduler):
+        assert set(psutil.Process().children()) <= before

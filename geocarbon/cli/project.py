@@ -12,6 +12,8 @@ from geocarbon import notes
 from geocarbon.cli import console
 from geocarbon.cli.options import Scheduler, Workers
 from geocarbon.errors import counted
+from geocarbon.parallel import head_start
+from geocarbon.pipeline import TASK_MODULES
 
 if TYPE_CHECKING:
     from geocarbon.outputs.results import Summary
@@ -55,7 +57,7 @@ def run(
     """Turn scans and field plots into a stand map with volume and carbon."""
     import geocarbon
 
-    with _held_back(), notes.collecting() as noted:
+    with head_start(workers, scheduler, *TASK_MODULES), _held_back(), notes.collecting() as noted:
         results = geocarbon.run(
             project, out, draws=draws, workers=workers, scheduler=scheduler, skip_bad=skip_bad
         )

@@ -21,7 +21,7 @@ from geocarbon.outputs.qgis_project import LAYER, style_stand_map, write_project
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.settings import OutputsSection
 from geocarbon.outputs.stand_view import StandView
-from geocarbon.outputs.workbook import is_our_workbook, write_workbook
+from geocarbon.outputs.workbook import WorkbookContents, is_our_workbook, write_workbook
 from geocarbon.parallel import Execution
 
 # The summary leaves first and arrives last, so a folder that has one is complete.
@@ -96,15 +96,18 @@ def _write_files(
     results: Results, folder: Path, execution: Execution, settings: OutputsSection
 ) -> None:
     view = StandView(results)
-    # The stand files are made here, where the stands are, while the other workers write the maps.
+    contents = WorkbookContents.of(view)
+    # The stand files are made here, where the stands are, while the other workers write the rest.
     is_alone = execution.is_local and execution.workers == 1
     with nullcontext() if is_alone else progress.shown_by(None):  # one bar at a time
-        stand_files = execution.beside(partial(_write_stands, view, folder))
+        started = [execution.beside(partial(_write_stands, view, folder))]
     try:
+        started.append(execution.start(partial(write_workbook, contents, folder / _WORKBOOK)))
         rasters = maps.write_maps(results, folder, settings, execution)
     finally:
-        wait([stand_files])  # since a fault removes the folder
-    stand_files.result()
+        wait(started)  # since a fault removes the folder
+    for work in started:
+        work.result()
     write_project(view, rasters, folder / "project.qgz")
     write_json(results.models, folder / "models.json")
     write_json(results.summary, folder / _SUMMARY)
@@ -118,15 +121,13 @@ def _write_stands(view: StandView, folder: Path) -> None:
         "soil_state.csv": results.soil_state,
         "soil_climate.csv": results.climate,
     }
-    with progress.stage("Writing stands and report", 4) as advance:
+    with progress.stage("Writing stands and report", 3) as advance:
         write_vector(results.stands, folder / "stands.gpkg", layer=LAYER)
         style_stand_map(view, folder / "stands.gpkg")
         advance(1)
         for name, table in tables.items():
             if table is not None:
                 write_table(table, folder / name)
-        advance(1)
-        write_workbook(view, folder / _WORKBOOK)
         advance(1)
         load_report()(view, folder / "report.html")
         advance(1)

@@ -3,11 +3,13 @@
 import math
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from xlsxwriter import Workbook
 from xlsxwriter.exceptions import FileCreateError
 
@@ -18,7 +20,7 @@ from geocarbon.outputs.figures import (
     named_areas,
     table_4a,
 )
-from geocarbon.outputs.results import Figures
+from geocarbon.outputs.results import Figures, Summary
 from geocarbon.outputs.stand_view import StandView
 from geocarbon.quantities import CO2_PER_CARBON, Quantity
 
@@ -32,16 +34,40 @@ _A4 = 9  # Excel's number for the paper
 _Column = tuple[str, int | None]
 
 
-def write_workbook(view: StandView, path: Path) -> None:
+@dataclass(frozen=True)
+class WorkbookContents:
+    """What the workbook shows, which is little enough to send to a worker process."""
+
+    stands: pd.DataFrame  # the columns that name a stand, and then those of `short_table`
+    short_table: list[Quantity]
+    has_low_coverage: bool
+    summary: Summary
+    means: list[Quantity]
+    means_with_errors: list[Quantity]
+
+    @classmethod
+    def of(cls, view: StandView) -> "WorkbookContents":
+        short_table, total = view.short_table, view.summary["total"]
+        stands = view.stands[[*view.name_columns, *(one.name for one in short_table)]]
+        wanted = [one.name for one in short_table if one.has_errors and not one.error]
+        wanted += [name for name in ("dc_living", "dc_dead") if name not in wanted]
+        means = [
+            one for one in view.quantities(wanted) if one.sums != "total" and one.name in total
+        ]
+        shown = view.quantities(f"{one.name}{end}" for one in means for end in ("", "_se_full"))
+        return cls(stands, short_table, bool(view.low_coverage.any()), view.summary, means, shown)
+
+
+def write_workbook(contents: WorkbookContents, path: Path) -> None:
     """Write the workbook. Users' text is stored as text, and can never be a formula."""
     try:
         # Rows go to a scratch file as they are written, so many stands take no more memory.
         with Workbook(path, {"constant_memory": True, "tmpdir": path.parent}) as book:
-            book.set_properties({"title": view.summary["title"], "author": _AUTHOR})
-            _stand_sheets(book, view)
-            _group_sheet(book, view)
-            _table_4a_sheet(book, view)
-            _about_sheet(book, view)
+            book.set_properties({"title": contents.summary["title"], "author": _AUTHOR})
+            _stand_sheets(book, contents)
+            _group_sheet(book, contents)
+            _table_4a_sheet(book, contents)
+            _about_sheet(book, contents)
     except FileCreateError as error:
         raise OutputError(f"{path} cannot be written ({error}). Check the disk space.") from error
 
@@ -86,30 +112,26 @@ def _column(quantity: Quantity) -> _Column:
     return quantity.title, None if quantity.kind == "text" else quantity.digits
 
 
-def _stand_sheets(book: Workbook, view: StandView) -> None:
-    columns: list[_Column] = [(name, None) for name in view.name_columns]
-    columns += map(_column, view.short_table)
-    names = [*view.name_columns, *(one.name for one in view.short_table)]
-    values = (view.stands[name].to_numpy(object, na_value=None) for name in names)
+def _stand_sheets(book: Workbook, contents: WorkbookContents) -> None:
+    names = list(contents.stands.columns)
+    columns: list[_Column] = [(name, None) for name in names[: -len(contents.short_table)]]
+    columns += map(_column, contents.short_table)
+    values = (column.to_numpy(object, na_value=None) for _, column in contents.stands.items())
     rows = zip(*values, strict=True)
-    for number in range(math.ceil(len(view.stands) / _ROWS_IN_A_SHEET)):
+    for number in range(math.ceil(len(contents.stands) / _ROWS_IN_A_SHEET)):
         name = f"Stands {number + 1}" if number else "Stands"
         sheet, last = _sheet(book, name, columns, islice(rows, _ROWS_IN_A_SHEET))
-        if "coverage" in names and view.low_coverage.any():
+        if "coverage" in names and contents.has_low_coverage:
             rule = f"=INDEX($A2:$ZZ2,{names.index('coverage') + 1})<0.5"
             look = {"type": "formula", "criteria": rule, "format": book.add_format(_DOUBTFUL)}
             sheet.conditional_format(1, 0, last, len(names) - 1, look)
 
 
-def _group_sheet(book: Workbook, view: StandView) -> None:
+def _group_sheet(book: Workbook, contents: WorkbookContents) -> None:
     """The whole area and each group: means with their errors, and then totals."""
-    total = view.summary["total"]
-    wanted = [one.name for one in view.short_table if one.has_errors and not one.error]
-    wanted += [name for name in ("dc_living", "dc_dead") if name not in wanted]
-    means = [one for one in view.quantities(wanted) if one.sums != "total" and one.name in total]
-    summed = [one for one in means if one.sums == "per_hectare" and one.kind != "size"]
+    total, shown = contents.summary["total"], contents.means_with_errors
+    summed = [one for one in contents.means if one.sums == "per_hectare" and one.kind != "size"]
     summed = [one for one in summed if one.stem != "basal_area"]
-    shown = view.quantities(f"{one.name}{end}" for one in means for end in ("", "_se_full"))
     uptake = next((name for name in ("dc_total", "dc_living") if total.get(name) is not None), "")
 
     def row(name: str, figures: Figures) -> Iterator[Any]:
@@ -124,7 +146,7 @@ def _group_sheet(book: Workbook, view: StandView) -> None:
     columns += [(f"{one.label}, total ({one.total_unit})", 0) for one in summed]
     columns += [("CO₂ taken up, total (t/yr)", 0)] if uptake else []
     sheet, _ = _sheet(
-        book, "Groups", columns, (list(row(*one)) for one in named_areas(view.summary))
+        book, "Groups", columns, (list(row(*one)) for one in named_areas(contents.summary))
     )
     sheet.set_column(0, 0, 26)
 
@@ -133,8 +155,8 @@ def _times(figures: Figures, name: str, factor: float) -> float:
     return np.nan if figures.get(name) is None else figures[name] * factor
 
 
-def _table_4a_sheet(book: Workbook, view: StandView) -> None:
-    tables = [(name, one) for name, row in named_areas(view.summary) if (one := table_4a(row))]
+def _table_4a_sheet(book: Workbook, contents: WorkbookContents) -> None:
+    tables = [(name, one) for name, row in named_areas(contents.summary) if (one := table_4a(row))]
     if not tables:
         return
     columns: list[_Column] = [("Forest land", None)]
@@ -153,8 +175,8 @@ def _table_4a_sheet(book: Workbook, view: StandView) -> None:
     sheet.merge_range(last + 2, 0, last + 2, 10, TABLE_4A_NOTE, wrapped)
 
 
-def _about_sheet(book: Workbook, view: StandView) -> None:
-    rows = [[one.title, one.name, one.description] for one in view.short_table]
+def _about_sheet(book: Workbook, contents: WorkbookContents) -> None:
+    rows = [[one.title, one.name, one.description] for one in contents.short_table]
     rows.append(["Rows in brown italics", "", "Less than half of the stand has results."])
     rows.append(["All other columns", "", "They are in stands.csv and stands.gpkg."])
     columns: list[_Column] = [("Column", None), ("Name in stands.csv", None), ("Meaning", None)]

@@ -7,7 +7,7 @@ import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from contextvars import copy_context
 from functools import partial
 from typing import Any, Self
@@ -15,8 +15,8 @@ from typing import Any, Self
 from geocarbon import notes, progress
 from geocarbon.errors import InputError
 from geocarbon.parallel.cluster import Cluster
-from geocarbon.parallel.processes import Arguments, WorkerProcesses
-from geocarbon.parallel.tuning import one_thread_for_algebra
+from geocarbon.parallel.processes import Arguments, WorkerProcesses, spare_process
+from geocarbon.parallel.tuning import OWN_PROCESS, one_thread_for_algebra
 
 Task = Callable[..., Any]
 
@@ -94,6 +94,10 @@ class Execution:
         finished.set_result(work())
         return finished
 
+    def start(self, task: Task) -> Future[Any]:
+        """As `beside`, for a task that a local worker's process may do instead."""
+        return self.beside(partial(self._processes.call, task, Arguments(())))
+
     def map(
         self,
         function: Task,
@@ -163,6 +167,12 @@ class Execution:
                 outcome = task(*shared.values)
                 done(position)
                 yield outcome
+
+
+def head_start(workers: int | None, scheduler: Any, *modules: str) -> AbstractContextManager[None]:
+    """Let a command's second worker import `modules` while the command loads its own."""
+    is_wanted = OWN_PROCESS.is_set() and scheduler is None and (workers or default_workers()) > 1
+    return spare_process(modules) if is_wanted else nullcontext()
 
 
 def _with_notes(task: Task, *arguments: Any) -> tuple[Any, list[notes.Note]]:

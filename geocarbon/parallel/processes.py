@@ -11,8 +11,8 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -31,6 +31,7 @@ sys.path[:] = sys.argv[3:]
 from geocarbon.parallel.processes import serve
 serve(int(sys.argv[1]), sys.argv[2].split())
 """
+_spare: list["_WorkerProcess"] = []
 
 
 def is_python() -> bool:
@@ -49,6 +50,18 @@ class Arguments:
         return packed(self.values)
 
 
+@contextmanager
+def spare_process(modules: Sequence[str]) -> Iterator[None]:
+    """Start a process now, for the first `WorkerProcesses` that grows within the block."""
+    with suppress(OSError):
+        _spare.extend([_WorkerProcess(modules)] if is_python() else [])
+    try:
+        yield
+    finally:
+        while _spare:
+            _spare.pop().stop()
+
+
 class WorkerProcesses:
     """Processes that any thread may hand a task to."""
 
@@ -63,8 +76,8 @@ class WorkerProcesses:
     def grow_to(self, count: int, modules: Sequence[str]) -> None:
         """Start processes that import `modules`. Nothing waits for them."""
         with suppress(OSError):
-            while is_python() and len(self._started) < count:
-                self._started.append(process := _WorkerProcess(modules))
+            while _spare or (is_python() and len(self._started) < count):
+                self._started.append(process := _spare.pop() if _spare else _WorkerProcess(modules))
                 threading.Thread(target=self._welcome, args=(process,), daemon=True).start()
 
     def call(self, task: Callable[..., Any], arguments: Arguments) -> Any:

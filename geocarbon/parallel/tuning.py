@@ -5,6 +5,7 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -26,6 +27,8 @@ def own_process() -> None:
     # The libraries bring objects that live to the end; sweeping them costs half a second.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    # A worker process is idle while the thread that feeds it waits for the interpreter.
+    sys.setswitchinterval(0.0003)
 
 
 def one_thread_for_algebra() -> AbstractContextManager[object]:

@@ -23,9 +23,9 @@ from geocarbon.lidar.survey_metrics import surface_resolution
 from geocarbon.outputs.folder import check_folder, load_report, write_results
 from geocarbon.outputs.results import Results
 from geocarbon.outputs.stored_cells import StoredCells
-from geocarbon.parallel import WORK_A_PROCESS_S, Execution
-from geocarbon.parallel.tuning import OWN_PROCESS, memory_reused
-from geocarbon.pipeline import passes, stand_tables
+from geocarbon.parallel import Execution
+from geocarbon.parallel.tuning import memory_reused
+from geocarbon.pipeline import TASK_MODULES, passes, stand_tables
 from geocarbon.pipeline.check import CACHE, RESULTS, expected_cost, require_room
 from geocarbon.pipeline.inputs import Inputs, read_inputs
 from geocarbon.pipeline.modelling import project_models
@@ -42,7 +42,6 @@ DEFAULT_CHANGED = (
     'The default method has changed to "recommended". For the figures of geocarbon 0.1, put '
     'method = "paper" at the top of the project file.'
 )
-_TASK_MODULES = ("geocarbon.lidar.survey", "geocarbon.pipeline.blocks", "geocarbon.outputs.maps")
 
 
 def run(
@@ -78,14 +77,12 @@ def run(
     execution = Execution(workers, scheduler)
     with notes.collecting() as noted, ExitStack() as cleanup:
         cleanup.callback(execution.stop_processes)
-        if OWN_PROCESS.is_set():  # One can start for nothing, while the inputs are read.
-            execution.use_processes(WORK_A_PROCESS_S, *_TASK_MODULES)
         settings = with_options(load_project(project_file, problems), draws, skip_bad)
         problems.attempt(check_folder, folder, [project_file, *settings.files])
         inputs = read_inputs(settings, problems)
         cost = expected_cost(inputs, execution.workers)
         require_room(cost, folder)
-        execution.use_processes(cost.shared_seconds, *_TASK_MODULES)
+        execution.use_processes(cost.shared_seconds, *TASK_MODULES)
         if "method" not in settings.model_fields_set:
             notes.act(DEFAULT_CHANGED)
         checksums = input_checksums(inputs, project_file)
