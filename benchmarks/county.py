@@ -19,11 +19,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from functools import cache
 from pathlib import Path
+from statistics import median
 
 import geopandas as gpd
-from scans import REFERENCE, cost_of
+from scans import REFERENCE, compile_package, cost_of
 
 SAMPLE = Path(__file__).resolve().parents[1] / "sample_tiles"
 GEOCARBON = [sys.executable, "-m", "geocarbon"]
@@ -34,9 +34,9 @@ class County:
     def __init__(self, options):
         self.options, self.work, self.side = options, options.work, options.side
         self.out = self.work / "out"
-        # This also compiles whatever has not been compiled yet.
+        compile_package()
+        # This also compiles the kernels.
         cost_of([*GEOCARBON, "run", SAMPLE, "-o", self.work / "sample", "--workers", "1"])
-        self.run = cache(self.run)
 
     def region(self, side):
         folder, models = self.work / f"region_{side}", self.work / "sample" / "models.json"
@@ -48,11 +48,8 @@ class County:
         return folder
 
     def fresh(self, *arguments, workers=1):
-        costs = []
-        for _ in range(self.options.repeats):
-            shutil.rmtree(self.out, ignore_errors=True)
-            costs.append(cost_of([*GEOCARBON, *arguments, "--workers", str(workers)]))
-        return type(costs[0])(*map(min, zip(*costs, strict=True)))
+        shutil.rmtree(self.out, ignore_errors=True)
+        return cost_of([*GEOCARBON, *arguments, "--workers", str(workers)])
 
     def run(self, side, workers):
         cost = self.fresh("run", self.region(side), "-o", self.out, workers=workers)
@@ -64,15 +61,28 @@ class County:
         )
         return cost
 
+    def in_turn(self, label, ratio, target):
+        """A shared machine changes its speed, so each ratio is of runs that follow each other."""
+        ratios = sorted(ratio() for _ in range(self.options.repeats))
+        _show(f"{label}, from {ratios[0]:.2f} to {ratios[-1]:.2f}; median", median(ratios), target)
+
     def cpu(self):
-        surveys = sorted(self.region(self.side).glob("als_*"))
-        metrics = sum(self.fresh("metrics", one, "-o", self.out / "m.tif").cpu_s for one in surveys)
-        print(f"metrics of both surveys: {metrics:.1f} s CPU")
-        _show("CPU time of run / metrics", self.run(self.side, 1).cpu_s / metrics, 3)
+        def metrics(survey):
+            return self.fresh("metrics", survey, "-o", self.out / "m.tif").cpu_s
+
+        def ratio():
+            first, second = sorted(self.region(self.side).glob("als_*"))
+            before, run, after = metrics(first), self.run(self.side, 1), metrics(second)
+            print(f"metrics of both surveys: {before + after:.1f} s CPU")
+            return run.cpu_s / (before + after)
+
+        self.in_turn("CPU time of run / metrics", ratio, 3)
 
     def workers(self):
-        one, two = self.run(self.side, 1), self.run(self.side, 2)
-        _show("wall time of two workers / one", two.wall_s / one.wall_s, 0.6)
+        def ratio():
+            return self.run(self.side, 2).wall_s / self.run(self.side, 1).wall_s
+
+        self.in_turn("wall time of two workers / one", ratio, 0.6)
 
     def memory(self):
         small, large = self.run(self.side, 1), self.run(2 * self.side, 1)
@@ -117,7 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("--side", type=int, default=12, help="N of the region, a multiple of 3")
     parser.add_argument("--largest", type=int, default=75, help="N of the largest region")
     parser.add_argument("--largest-workers", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=1, help="the best of so many runs counts")
+    parser.add_argument("--repeats", type=int, default=5, help="of cpu and workers")
     parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir()) / "county")
     parser.add_argument("--reference", type=Path, default=REFERENCE)
     chosen = parser.parse_args()
