@@ -25,7 +25,7 @@ from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.tables import Table, read_table, with_results, write_table
 from geocarbon.periods import Period
 from geocarbon.settings import MethodName, Section
-from geocarbon.soil.litter_table import refuse_rows, whole_years
+from geocarbon.soil.litter_table import whole_years
 from geocarbon.soil.peat import PeatSection, read_peat
 from geocarbon.soil.plausible import check_dead_change
 from geocarbon.species.sets import load_species
@@ -178,7 +178,7 @@ def _species(table: Table, species: SpeciesTable) -> Ints:
         return np.full(len(table), species.default)
     column = table.required_column("species")
     index = species.resolve(table.texts(column), f"{table.name}, column {column!r}")
-    refuse_rows(table, index < 0, "the species is empty. Give every row one")
+    table.refuse(index < 0, None, "the species is empty. Give every row one")
     return index
 
 
@@ -187,9 +187,9 @@ def _survey_years(table: Table, surveys: int) -> tuple[list[tuple[int, ...]], In
     years = np.column_stack([whole_years(table, f"year_{survey}") for survey in range(surveys)])
     for survey, year in enumerate(years.T):
         problem = f"year_{survey} is no calendar year. Give it in full, as in 2009"
-        refuse_rows(table, (year < _YEARS[0]) | (year > _YEARS[1]), problem)
+        table.refuse((year < _YEARS[0]) | (year > _YEARS[1]), None, problem)
         problem = f"year_{survey} is not after year_{survey - 1}. Put the earlier survey first"
-        refuse_rows(table, (year <= years[:, survey - 1]) & (survey > 0), problem)
+        table.refuse((year <= years[:, survey - 1]) & (survey > 0), None, problem)
     distinct, of_row = np.unique(years, axis=0, return_inverse=True)
     if len(distinct) > 1:
         notes.assume(
@@ -285,7 +285,7 @@ def _survey(table: Table, survey: int, species: SpeciesTable, index: Ints) -> di
     for name, floor in (("d", D_FLOOR_CM), ("h", H_FLOOR_M), ("hdom", H_FLOOR_M)):
         column = f"{name}_{survey}"
         problem = f"{column} is empty or 0 although there is biomass. Fill it in"
-        refuse_rows(table, ~(values[name] > 0) & ~bare, problem)
+        table.refuse(~(values[name] > 0) & ~bare, None, problem)
         if raised := np.count_nonzero((values[name] < floor) & ~bare):
             notes.assume(f"{table.name}: {column} is raised to {floor:g} in {raised} rows.")
         values[name] = np.fmax(values[name], floor)
@@ -335,7 +335,7 @@ def _event_years(table: Table, periods: Sequence[Period]) -> Ints:
     for column in filter(table.has, columns):
         years = np.nan_to_num(table.numbers(column, low=0, high=_YEARS[1]))
         problem = f"{column} is no calendar year. Give it in full, as in 2009, or leave it empty"
-        refuse_rows(table, ((years > 0) & (years < _YEARS[0])) | (years % 1 > 0), problem)
+        table.refuse(((years > 0) & (years < _YEARS[0])) | (years % 1 > 0), None, problem)
         inside = [(years > period.start) & (years <= period.end) for period in periods]
         found = np.maximum(found, years.astype(np.int64) * inside)
     return found
@@ -345,8 +345,8 @@ def _natural(table: Table) -> Bools:
     if not table.has("natural"):
         return np.zeros(len(table), bool)
     words = pd.Series(table.texts("natural"), dtype=object).str.lower()
-    refuse_rows(
-        table, ~words.isin(_YES | _NO).to_numpy(), "natural is neither 1 nor 0. Give one of them"
+    table.refuse(
+        ~words.isin(_YES | _NO).to_numpy(), None, "natural is neither 1 nor 0. Give one of them"
     )
     return words.isin(_YES).to_numpy()
 
@@ -354,7 +354,7 @@ def _natural(table: Table) -> Bools:
 def _area(table: Table) -> Floats:
     column = table.find("area_ha", "area")
     area = table.values("area_ha", column, required=True) if column else np.ones(len(table))
-    refuse_rows(table, area == 0, f"{column} is 0. Give the row its area, or delete it")
+    table.refuse(area == 0, None, f"{column} is 0. Give the row its area, or delete it")
     return area
 
 

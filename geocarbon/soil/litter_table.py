@@ -10,7 +10,7 @@ from geocarbon import notes
 from geocarbon.climate.exports import Weather, read_climate
 from geocarbon.climate.yearly import year_spans
 from geocarbon.errors import InputError, listed
-from geocarbon.grid import Bools, Floats, Ints
+from geocarbon.grid import Floats, Ints
 from geocarbon.io.files import PathLike, refuse_overwriting
 from geocarbon.io.tables import Table, read_table, write_table
 from geocarbon.soil.plausible import question_diameter, question_litter
@@ -179,10 +179,3 @@ def whole_years(table: Table, column: str) -> Ints:
     years = table.numbers(column, required=True, low=0, high=9999)
     table.refuse(years % 1 > 0, column, "this is not a whole year. Give calendar years")
     return years.astype(np.int64)
-
-
-def refuse_rows(table: Table, faulty: Bools, problem: str) -> None:
-    """Stop at the first faulty row; `problem` says what is wrong, and the cure."""
-    if len(rows := np.flatnonzero(faulty)):
-        others = f" See also row {listed(table.rows[rows[1:]], 5)}." if len(rows) > 1 else ""
-        raise InputError(f"{table.place(rows[0])}: {problem}.{others}")

@@ -262,15 +262,14 @@ class Table:
             notes.assume(f"{self.name}: column {column!r} was converted from {stated} to {wanted}.")
         return factor
 
-    def refuse(self, bad: Bools, name: str, problem: str) -> None:
-        """Stop if any row is `bad`, naming the rows and the column."""
+    def refuse(self, bad: Bools, name: str | None, problem: str) -> None:
+        """Stop if any row is `bad`, naming the rows, and the column if there is one."""
         positions = np.flatnonzero(bad)
         if len(positions):
             first, others = positions[0], self.rows[positions[1:]]
             more = f" See also row {listed(others, 5)}." if len(others) else ""
-            raise InputError(
-                f"{self.place(first)}, column {self._column(name)!r}: {problem}.{more}"
-            )
+            column = "" if name is None else f", column {self._column(name)!r}"
+            raise InputError(f"{self.place(first)}{column}: {problem}.{more}")
 
     def to_frame(self) -> pd.DataFrame:
         """The table's own columns. Those of a file become numbers where that loses nothing."""
