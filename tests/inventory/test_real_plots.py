@@ -2,39 +2,14 @@
 
 import pandas as pd
 import pytest
+from support.real_forests import quatre_montagnes
 
 import geocarbon
-
-PROJECT = """
-crs = "EPSG:2154"
-species_set = "europe"
-[[survey]]
-year = 2011
-tiles = '{data}/als_raw'
-trees = '{data}/trees.csv'
-[plots]
-file = '{data}/plots.csv'
-radius = 15
-group = "cluster_id"
-[trees]
-species = "Es"
-dbh = "Dia_cm"
-height = "Haut_m"
-status = "Etat"
-live = [1, 2]
-[stands]
-file = '{data}/polygons/ForestMask.shp'
-default_species = "fir"
-[species]
-"*" = "beech"
-[outputs]
-maps = []
-"""
 
 
 def test_quatre_montagnes_from_tree_list_to_inventory(shared, tmp_path):
     data = shared / "data" / "quatre_montagnes"
-    (tmp_path / "project.toml").write_text(PROJECT.format(data=data))
+    (tmp_path / "project.toml").write_text(quatre_montagnes(data) + "[outputs]\nmaps = []\n")
     summary = geocarbon.run(tmp_path, draws=0, workers=1).summary
     found, total = summary["inventory"]["variables"], summary["total"]
     published = pd.read_csv(data / "plots.csv")

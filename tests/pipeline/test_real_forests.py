@@ -7,34 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from support.real_forests import quatre_montagnes
 
 import geocarbon
 
 PLOT_M2 = math.pi * 15**2
-QUATRE_MONTAGNES = """
-crs = "EPSG:2154"
-species_set = "{species_set}"
-[[survey]]
-year = 2011
-tiles = '{data}/als_raw'
-trees = '{data}/trees.csv'
-[plots]
-file = '{data}/plots.csv'
-radius = 15
-group = "cluster_id"
-[trees]
-species = "Es"
-dbh = "Dia_cm"
-height = "Haut_m"
-status = "Etat"
-live = [1, 2]
-[stands]
-file = '{data}/polygons/ForestMask.shp'
-id = "FID"
-default_species = "{default}"
-[species]
-{species}
-"""
 PROXIES = 'PIAB = "spruce"\nABAL = "spruce"\nPISY = "pine"\n"*" = "birch"'
 
 
@@ -45,9 +22,7 @@ PROXIES = 'PIAB = "spruce"\nABAL = "spruce"\nPISY = "pine"\n"*" = "birch"'
 )
 def test_quatre_montagnes_from_tree_list_to_stocks(species_set, species, default, shared, tmp_path):
     data = shared / "data" / "quatre_montagnes"
-    text = QUATRE_MONTAGNES.format(
-        data=data, species_set=species_set, species=species, default=default
-    )
+    text = quatre_montagnes(data, species_set, species, default)
     (tmp_path / "project.toml").write_text(text)
     results = geocarbon.run(tmp_path, draws=50)
     stands, total = results.stands, results.summary["total"]
