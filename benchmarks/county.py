@@ -25,6 +25,8 @@ from statistics import median
 import geopandas as gpd
 from scans import REFERENCE, compile_package, cost_of
 
+import geocarbon
+
 SAMPLE = Path(__file__).resolve().parents[1] / "sample_tiles"
 GEOCARBON = [sys.executable, "-m", "geocarbon"]
 SAMPLE_KM2 = 0.36
@@ -90,9 +92,11 @@ class County:
         _show("CPU time a km2 on four times the area", large.cpu_s / small.cpu_s / 4, 1)
 
     def largest(self):
-        side = self.options.largest
-        small, large = self.run(self.side, 1), self.run(side, self.options.largest_workers)
+        side, workers = self.options.largest, self.options.largest_workers
+        small, large = self.run(self.side, 1), self.run(side, workers)
         _show("peak memory in GB on the largest region", large.peak_gb, 1.5)
+        found = geocarbon.check_project(self.region(side), workers=workers, out=self.out)
+        print(*(text for text in found["text"] if text.startswith("Expected")))
         areas = (side / self.side) ** 2
         _show("CPU time a km2 on the largest region", large.cpu_s / small.cpu_s / areas, 1)
 

@@ -3,38 +3,41 @@
 import math
 import shutil
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import psutil
 import shapely
 
 from geocarbon import notes
 from geocarbon.errors import OutputError, Problems, counted
+from geocarbon.grid import Array
 from geocarbon.io.crs import crs_name
 from geocarbon.io.files import PathLike
 from geocarbon.lidar.decode import POINT_BYTES
 from geocarbon.lidar.survey import SECONDS_A_POINT
 from geocarbon.lidar.survey_metrics import surface_resolution
-from geocarbon.parallel import default_workers
+from geocarbon.parallel import MEMORY_PER_WORKER, default_workers
 from geocarbon.pipeline.inputs import Inputs, read_inputs
+from geocarbon.pipeline.passes import block_side
 from geocarbon.pipeline.project import load_project, project_path
 
 RESULTS, CACHE = "results", ".cache"
 
-# Rounded from the benchmarks; see docs/figures/pipeline.md. The cells' figures are for two surveys.
+# Rounded up from the benchmarks of two surveys; see docs/figures/pipeline.md.
 _START_UP_SECONDS = 10
-_SECONDS_A_CELL = 1e-4
-_SECONDS_A_CELL_DRAW = 0.06e-6
-_SECONDS_A_STAND = 1e-3  # in the calling process, whatever the workers
-_BYTES_AT_REST = 0.35e9
-_BYTES_A_WORKER = 0.35e9
+_SECONDS_A_CELL = 0.6e-4
+_SECONDS_A_CELL_DRAW = 0.05e-6
+_SECONDS_A_STAND = 0.7e-3  # in the calling process, whatever the workers
+_BYTES_AT_REST = 0.15e9
 _BYTES_A_STAND_HELD = 4000
-_BYTES_A_CELL_KEPT = 1250
-_BYTES_A_CELL_DRAW_KEPT = 0.5
-_BYTES_A_CELL_WRITTEN = 300
-_BYTES_A_STAND_WRITTEN = 8000
+_BYTES_A_CELL_KEPT = 1500
+_BYTES_A_BLOCK_DRAW_KEPT = 10_000  # much the same in a block with few cells
+_BYTES_A_CELL_WRITTEN = 480
+_BYTES_A_STAND_WRITTEN = 6500
 _BYTES_A_PIXEL = 12  # of the terrain and the canopy, kept and written
 
 
@@ -122,7 +125,7 @@ def expected_cost(inputs: Inputs, workers: int) -> Cost:
         _SECONDS_A_CELL + _SECONDS_A_CELL_DRAW * draws
     )
 
-    disk = cells * (_BYTES_A_CELL_KEPT + _BYTES_A_CELL_DRAW_KEPT * draws)
+    disk = cells * _BYTES_A_CELL_KEPT + size * _blocks(inputs) * draws * _BYTES_A_BLOCK_DRAW_KEPT
     disk += cells * _BYTES_A_CELL_WRITTEN * bool(project.outputs.maps)
     disk += stands * _BYTES_A_STAND_WRITTEN
     if project.outputs.wants("chm") or project.outputs.wants("dtm"):
@@ -136,9 +139,33 @@ def expected_cost(inputs: Inputs, workers: int) -> Cost:
     return Cost(
         _START_UP_SECONDS + _SECONDS_A_STAND * stands + shared / workers,
         shared,
-        _BYTES_AT_REST + _BYTES_A_WORKER * workers + _BYTES_A_STAND_HELD * stands,
+        _BYTES_AT_REST + MEMORY_PER_WORKER * workers + _BYTES_A_STAND_HELD * stands,
         disk + 5e6,
     )
+
+
+def _blocks(inputs: Inputs) -> int:
+    """About how many blocks hold both scans and stands."""
+    side_m = block_side(inputs.project.uncertainty.draws) * inputs.grid.cell
+    land, aoi = inputs.surveys.footprint, inputs.surveys.area_of_interest
+    land = land if aoi is None else land & aoi
+    if land.is_empty:
+        return 0
+
+    def reached_by(shapes: Array) -> set[tuple[int, int]]:
+        corners = shapely.bounds(shapes[~shapely.is_empty(shapes)]).reshape(-1, 2, 2)
+        corners = corners.clip(land.bounds[:2], land.bounds[2:]) - inputs.grid.origin
+        spans = np.unique((corners // side_m).astype(int), axis=0).tolist()
+        return {
+            block
+            for (west, south), (east, north) in spans
+            for block in product(range(west, east + 1), range(south, north + 1))
+        }
+
+    blocks = reached_by(shapely.get_parts(land))
+    if inputs.stands:
+        blocks &= reached_by(inputs.stands.polygons[inputs.stands.usable])
+    return len(blocks)
 
 
 def require_room(cost: Cost, folder: Path) -> None:

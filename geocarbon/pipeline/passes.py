@@ -74,6 +74,11 @@ class Estimates:
     maps: BlockFiles
 
 
+def block_side(draws: int) -> int:
+    """The cells along a block's side."""
+    return min(BLOCK_SIDE, 32) if draws > _DRAWS_IN_A_WHOLE_BLOCK else BLOCK_SIDE
+
+
 def lay_out(
     stages: Stages,
     inputs: Inputs,
@@ -132,8 +137,7 @@ def _stands_by_block(
     inputs: Inputs, metrics: Sequence[SurveyMetrics], stands: Stands
 ) -> list[tuple[Scans, Ints]]:
     """The blocks that stands reach into, each with the rows of those in it or in its halo."""
-    has_many_draws = inputs.project.uncertainty.draws > _DRAWS_IN_A_WHOLE_BLOCK
-    side = min(BLOCK_SIDE, 32) if has_many_draws else BLOCK_SIDE
+    side = block_side(inputs.project.uncertainty.draws)
     rows, near = np.flatnonzero(stands.usable), []
     tree = shapely.STRtree(stands.polygons[rows])
     boxes = {box for survey in metrics for box in survey.boxes(side)}

@@ -1,7 +1,7 @@
 """Whatever a project lacks is derived, or that part of the result is left out and said to be."""
 
 import shutil
-from collections import namedtuple
+from types import SimpleNamespace
 
 import geopandas as gpd
 import numpy as np
@@ -13,6 +13,7 @@ from support.tile_server import TOKEN, serving
 import geocarbon
 from geocarbon.grid import Cells, Grid
 from geocarbon.io.rasters import write_cells
+from geocarbon.pipeline import passes
 
 WEST, SOUTH = 540_000, 6_672_000  # the sample's corner; its four tiles are 300 m wide
 LIVING = ["c_living_2001", "c_living_2016", "dc_living", "volume_2016"]
@@ -160,9 +161,19 @@ def test_the_maps_take_the_grid_of_a_raster(saved, quick_run, sample_results):
 
 
 def test_a_run_that_the_disk_cannot_hold_is_refused(project, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda path: namedtuple("Disk", "free")(2e6))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=2e6))
     (error,) = geocarbon.check_project(project.file).query("kind == 'error'")["text"]
     assert "of disk" in error and "2 MB free" in error
     with pytest.raises(geocarbon.GeocarbonError, match="2 MB free"):
         geocarbon.run(project.file)
     assert not (project.folder / "results").exists()
+
+
+def test_the_disk_that_is_asked_for_holds_a_run_of_many_small_blocks(saved, monkeypatch):
+    monkeypatch.setattr(passes, "BLOCK_SIDE", 12)
+    folder = geocarbon.run(saved.file, workers=1).folder
+    taken = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    for free, errors in ((taken, 1), (3 * taken, 0)):
+        monkeypatch.setattr(shutil, "disk_usage", lambda _, free=free: SimpleNamespace(free=free))
+        found = geocarbon.check_project(saved.file, out=saved.folder / "empty")
+        assert (found["kind"] == "error").sum() == errors
