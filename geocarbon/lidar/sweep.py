@@ -11,6 +11,7 @@ import shutil
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -121,12 +122,12 @@ class Sweep:
         while self._open or self._queue:
             blocks = [task for block in sorted(self._awake) if (task := self._examine(block))]
             self._awake.clear()
-            self._release()
+            spent = self._release()
             blocks.sort(key=lambda task: -self._points_in(task.block))
-            learnt = self._run(self._next_tiles(execution), blocks, execution, advance)
+            learnt = self._run(self._next_tiles(execution), blocks, execution, advance, spent)
             for piece in learnt:
                 self._reopen_around(piece)
-        self._release()
+        _delete(self._release())
 
     def plots_in(self, block: Block) -> list[int]:
         """The numbers of the plots that may reach into a block."""
@@ -168,12 +169,16 @@ class Sweep:
         blocks: list[Measuring],
         execution: Execution,
         advance: Callable[[float], None],
+        spent: Sequence[Path] = (),
     ) -> list[Piece]:
         """One wave of tasks. Gives the pieces that have appeared, or gone with a damaged tile."""
         decodings = [self.tiles[rank].decoding for rank in ranks]
         work = [DECODING_SHARE * task.header.point_count for task in decodings]
         work += [(1 - DECODING_SHARE) * self._points_in(task.block) for task in blocks]
         tasks: list[Task] = [*decodings, *blocks]
+        if spent:  # Deleting is slow enough to be shared out too.
+            tasks.insert(len(decodings), partial(_delete, spent))
+            work.insert(len(decodings), 0)
         outcomes = list(execution.run(tasks, lambda task: advance(work[task]), small_results=True))
         for task in blocks:
             self._close(task.block, task.key)
@@ -239,14 +244,15 @@ class Sweep:
                 self._open.add(block)
                 self._awake.add(block)
 
-    def _release(self) -> None:
-        """Delete the pieces that no open block needs, and that lie far from all undecoded tiles."""
+    def _release(self) -> list[Path]:
+        """Give up the pieces that no open block needs, and that lie far from undecoded tiles."""
+        files = []
         for tile in self.tiles:
             for piece in list(tile.held):
                 if not self._may_be_wanted(piece):
                     tile.held.remove(piece)
-                    for kind in KINDS:
-                        piece.path(tile.folder, kind).unlink(missing_ok=True)
+                    files += [piece.path(tile.folder, kind) for kind in KINDS]
+        return files
 
     def _may_be_wanted(self, piece: Piece) -> bool:
         blocks = list(self._reached_by(piece))
@@ -281,6 +287,11 @@ class Sweep:
 
     def _points_in(self, block: Block) -> int:
         return sum(piece.ground + piece.other for piece in self._pieces[block].values())
+
+
+def _delete(files: Sequence[Path]) -> None:
+    for path in files:
+        path.unlink(missing_ok=True)
 
 
 def _in_sweep_order(tiles: Sequence[Tile]) -> list[Tile]:

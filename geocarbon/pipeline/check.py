@@ -24,6 +24,7 @@ from geocarbon.parallel import MEMORY_PER_WORKER, default_workers
 from geocarbon.pipeline.inputs import Inputs, read_inputs
 from geocarbon.pipeline.passes import block_side
 from geocarbon.pipeline.project import load_project, project_path
+from geocarbon.pipeline.stands import check_overlap
 
 RESULTS, CACHE = "results", ".cache"
 
@@ -70,6 +71,7 @@ def check_project(
     folder = project_path(project).parent / RESULTS if out is None else Path(out)
     with notes.collecting(pass_on=False) as noted, problems.kept():
         inputs = read_inputs(load_project(project, problems), problems)
+        check_overlap(inputs.stands)
         workers = workers or default_workers()
         cost = expected_cost(inputs, workers)
         facts = [*_described(inputs), _in_words(cost, workers)]

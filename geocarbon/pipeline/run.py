@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ from geocarbon.pipeline.modelling import project_models
 from geocarbon.pipeline.period_areas import with_period_areas
 from geocarbon.pipeline.project import load_project, project_path, with_options
 from geocarbon.pipeline.stages import Stages
-from geocarbon.pipeline.stands import NO_CLIMATE, OUTSIDE, Stands, placed_stands
+from geocarbon.pipeline.stands import NO_CLIMATE, OUTSIDE, Stands, check_overlap, placed_stands
 from geocarbon.pipeline.summary import input_checksums, summary_of
 from geocarbon.soil.plausible import check_dead_change
 from geocarbon.stands.delineation.surveys import delineate_surveys
@@ -88,9 +89,11 @@ def run(
         checksums = input_checksums(inputs, project_file)
         with execution:
             stages = Stages(folder / CACHE / "blocks", execution)
-            execution.beside(load_report)
+            beside_scans = execution.beside(partial(_beside_scans, inputs))
             with memory_reused():
                 scans = _scans(inputs, folder, execution)
+                for note in beside_scans.result():
+                    notes.emit(note)
                 tables, findings = _findings(inputs, scans, stages)
             summary = summary_of(inputs, project_file, checksums, scans, findings, noted)
             results = Results(**tables, summary=summary, folder=folder)
@@ -147,6 +150,14 @@ def _findings(
         "climate": stand_tables.soil_climate(stands),
     }
     return tables, findings
+
+
+def _beside_scans(inputs: Inputs) -> list[notes.Note]:
+    """Work that the scans need not wait for. Its notes are held back, to keep their order."""
+    with notes.collecting(pass_on=False) as noted:
+        check_overlap(inputs.stands)
+    load_report()
+    return noted
 
 
 def _scans(inputs: Inputs, folder: Path, execution: Execution) -> list[SurveyScan]:

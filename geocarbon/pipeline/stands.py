@@ -188,4 +188,10 @@ def _report_reasons(stands: Stands) -> None:
         notes.warn(f"{said} {cure}")
     elif len(reasons):
         notes.assume(said)
-    warn_of_overlap(np.where(stands.usable, stands.polygons, shapely.Polygon()), name)
+
+
+def check_overlap(stands: Stands | None) -> None:
+    """Warn if a stand map counts land twice. It is by far the slowest check of a large one."""
+    if stands:
+        polygons = np.where(stands.usable, stands.polygons, shapely.Polygon())
+        warn_of_overlap(polygons, stands.map.table.name)
