@@ -3,7 +3,7 @@
     python benchmarks/county.py [cpu] [workers] [memory] [largest] [again] [--side N] [--largest N]
 
 cpu      CPU time of `run`, with 1,000 draws and the default outputs, over that of `metrics`
-workers  wall time of two workers over that of one
+workers  wall time of two workers over that of one, and what two separate runs at once achieve
 memory   peak memory and CPU time a km2 on four times the area
 largest  the same on the largest region; it is run only when named
 again    a second run with nothing changed, and one with one stand's age changed
@@ -19,8 +19,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import geopandas as gpd
 from scans import REFERENCE, compile_package, cost_of
@@ -63,28 +64,35 @@ class County:
         )
         return cost
 
-    def in_turn(self, label, ratio, target):
-        """A shared machine changes its speed, so each ratio is of runs that follow each other."""
-        ratios = sorted(ratio() for _ in range(self.options.repeats))
-        _show(f"{label}, from {ratios[0]:.2f} to {ratios[-1]:.2f}; median", median(ratios), target)
-
     def cpu(self):
         def metrics(survey):
             return self.fresh("metrics", survey, "-o", self.out / "m.tif").cpu_s
 
-        def ratio():
-            first, second = sorted(self.region(self.side).glob("als_*"))
-            before, run, after = metrics(first), self.run(self.side, 1), metrics(second)
-            print(f"metrics of both surveys: {before + after:.1f} s CPU")
-            return run.cpu_s / (before + after)
-
-        self.in_turn("CPU time of run / metrics", ratio, 3)
+        first, second = sorted(self.region(self.side).glob("als_*"))
+        runs, scans = [], []
+        for _ in range(self.options.repeats):
+            before = metrics(first)
+            runs.append(self.run(self.side, 1).cpu_s)
+            scans.append(before + metrics(second))
+            print(f"metrics of both surveys: {scans[-1]:.1f} s CPU")
+        _show_ratios("CPU time of run / metrics (target 3)", runs, scans)
 
     def workers(self):
-        def ratio():
-            return self.run(self.side, 2).wall_s / self.run(self.side, 1).wall_s
+        one, two, halved = [], [], []
+        for _ in range(self.options.repeats):
+            two.append(self.run(self.side, 2).wall_s)
+            one.append(self.run(self.side, 1).wall_s)
+            halved.append(self.two_at_once_s() / 2)
+        _show_ratios("wall time of two workers / one (target 0.6)", two, one)
+        _show_ratios("the least that this machine allows", halved, one)
 
-        self.in_turn("wall time of two workers / one", ratio, 0.6)
+    def two_at_once_s(self):
+        """The mean wall time of two runs on one worker each, which share only the machine."""
+        shutil.rmtree(self.out, ignore_errors=True)
+        run = [*GEOCARBON, "run", self.region(self.side), "--workers", "1", "-o"]
+        with ThreadPoolExecutor(2) as threads:
+            costs = threads.map(cost_of, [[*run, self.out / name] for name in "ab"])
+        return mean(cost.wall_s for cost in costs)
 
     def memory(self):
         small, large = self.run(self.side, 1), self.run(2 * self.side, 1)
@@ -117,6 +125,16 @@ class County:
 
 def _show(label, value, target):
     print(f"{label}: {value:.2f} (target {target:g})", flush=True)
+
+
+def _show_ratios(label, times, yardsticks):
+    """A shared machine changes its speed, so each ratio is of runs that follow each other."""
+    ratios = sorted(time / yardstick for time, yardstick in zip(times, yardsticks, strict=True))
+    print(
+        f"{label}: median {median(ratios):.2f}, from {ratios[0]:.2f} to {ratios[-1]:.2f}; "
+        f"{min(times) / min(yardsticks):.2f} for the fastest run of each",
+        flush=True,
+    )
 
 
 def _gigabytes(folder):
