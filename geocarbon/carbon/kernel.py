@@ -16,9 +16,9 @@ from geocarbon.carbon.history import (
 )
 from geocarbon.carbon.kernel_soil import CellPosition, add_new_soil, add_old_soil, fill_age_tables
 from geocarbon.carbon.lanes import (
-    LANES,
     Lanes,
     add_to,
+    add_to_doubles,
     align_stack,
     exp,
     highest,
@@ -95,7 +95,7 @@ def run_draws(
             for member in range(members.first[cell], members.first[cell + 1]):
                 unit, share = members.unit[member], members.share[member]
                 for amount in range(each.centre.shape[1]):
-                    _add_share(sums, (unit, amount, block), work.amounts, share)
+                    _add_share(sums, (unit, amount, block), load(work.amounts, (amount,)) * share)
             _add_moments(each, cell, work.amounts)
 
 
@@ -385,12 +385,11 @@ def _increment(trees: TreeArrays, at: CellPosition, ln_factor: Lanes, d: Lanes) 
 
 
 @inlined
-def _add_share(sums: UnitSums, row: tuple, deviations: Floats, share: float) -> None:
+def _add_share(sums: UnitSums, row: tuple, share: Lanes) -> None:
     if len(sums.single):
-        add_to(sums.single, row, load(deviations, (row[1],)) * share)
+        add_to(sums.single, row, share)
     else:
-        for lane in range(LANES):
-            sums.double[(*row, lane)] += deviations[row[1], lane] * share
+        add_to_doubles(sums.double, row, share)
 
 
 @inlined

@@ -26,6 +26,7 @@ LANES = 64
 Lanes = Any  # for annotations: the type exists only in compiled code
 
 _REALS = ir.VectorType(ir.FloatType(), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(32), LANES)
 
 
@@ -138,18 +139,19 @@ highest = _across_lanes(_larger)
 lowest = _across_lanes(_smaller)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any = _REALS) -> Any:
     array_type, index_type = signature.args[:2]
     found = array_type.layout, context.get_value_type(array_type.dtype), array_type.ndim
-    if found != ("C", _REALS.element, len(index_type) + 1):
+    if found != ("C", kind.element, len(index_type) + 1):
         raise TypeError(f"{array_type} holds no lanes at an index of {len(index_type)} numbers")
     parts = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     array = context.make_array(array_type)(context, builder, arguments[0])
-    first = cgutils.get_item_pointer(
-        context, builder, array_type, array, [*index, cgutils.intp_t(0)]
-    )
-    return builder.bitcast(first, _REALS.as_pointer())
+    # Counted in whole lanes, a constant last index costs no arithmetic.
+    row = cgutils.intp_t(0)
+    for position, length in zip(index, cgutils.unpack_tuple(builder, array.shape), strict=False):
+        row = builder.add(builder.mul(row, length), position)
+    return builder.gep(builder.bitcast(array.data, kind.as_pointer()), [row])
 
 
 @intrinsic
@@ -177,6 +179,19 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 @inlined
 def add_to(array: Any, index: Any, values: Lanes) -> None:
     store(array, index, load(array, index) + values)
+
+
+@intrinsic
+def add_to_doubles(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    """`add_to`, for an array of double precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, _DOUBLES)
+        sums = builder.fadd(builder.load(address, align=8), builder.fpext(arguments[2], _DOUBLES))
+        builder.store(sums, address, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, index, _lanes), generate
 
 
 @intrinsic
