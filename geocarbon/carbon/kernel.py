@@ -53,7 +53,7 @@ PARTS = len(COMPONENTS)
 PER_SURVEY, PER_PERIOD, PER_FLIGHT = map(
     len, (results.OF_SURVEY, results.OF_PERIOD, results.OF_FLIGHTS)
 )
-DIAMETER, DOMINANT_HEIGHT, BIOMASS, MEAN_HEIGHT = range(4)
+DIAMETER, DOMINANT_HEIGHT, BIOMASS, MEAN_HEIGHT, TREE_KG = range(5)
 LN_SURVIVAL, LN_STEMS_RANGE = math.log(1 - BASE_MORTALITY), tuple(map(math.log, STEMS_RANGE))
 # After a Newton's step of this share of the diameter, the next is about a millionth.
 SETTLED_STEP = 0.01
@@ -61,9 +61,9 @@ SETTLED_STEP = 0.01
 
 class DrawnStand(NamedTuple):
     d: Lanes
-    h: Lanes
     hdom: Lanes
     biomass: Lanes
+    h: Lanes
     tree_kg: Lanes
 
 
@@ -109,22 +109,20 @@ def _run_cell(
     cell: int,
     work: Scratch,
 ) -> None:
-    nothing, periods = lanes(0.0), len(plan.lengths)
-    second = DrawnStand(nothing, nothing, nothing, nothing, nothing)
+    periods = len(plan.lengths)
     dead_amounts, table_row = (periods + 1) * PER_SURVEY, 0
     for period in range(-1, periods):  # the first survey ends no period
         at = CellPosition(block, cell, cells.species[cell], period, table_row, dead_amounts)
         if period > 0:
             for part in range(PARTS):
                 store(work.knots, (FIRST, part), load(work.knots, (SECOND, part)))
-        first = second
-        # The baselines need the second survey only for its stems.
+        # The baselines need the second survey only for its stems. Else its row stays zero.
         if period < 0 or plan.deaths_from_stems or not plan.class_values:
-            second = _survey(cells, trees, at, period + 1, work)
+            _survey(cells, trees, at, period + 1, work)
         if period < 0:
             continue
         if plan.has_soil:
-            _run_period(cells, trees, soil, plan, at, (first, second), work)
+            _run_period(cells, trees, soil, plan, at, work)
             table_row += plan.lengths[period] + 1
         if plan.class_values:
             return
@@ -142,20 +140,22 @@ def _run_period(
     soil: SoilArrays,
     plan: KernelPlan,
     at: CellPosition,
-    stands: tuple,
     work: Scratch,
 ) -> None:
-    (first, second), now, years = stands, (at.cell, at.period), plan.lengths[at.period]
+    now = at.cell, at.period
     disturbed, mortality = lanes(int(cells.disturbed[now])), lanes(BASE_MORTALITY)
     if plan.decide and not (plan.trust_map and cells.mapped[now]):
-        disturbed = where_above(first.biomass - second.biomass, plan.min_loss, 1.0, 0.0)
+        loss = _stand(work, at.period).biomass - _stand(work, at.period + 1).biomass
+        disturbed = where_above(loss, plan.min_loss, 1.0, 0.0)
     if plan.deaths_from_stems:
-        mortality = where_above(disturbed, 0.0, mortality, _mortality(first, second, years))
+        of_stems = _mortality(work, at.period, plan.lengths[at.period])
+        mortality = where_above(disturbed, 0.0, mortality, of_stems)
     if plan.class_values:
         for part in range(PARTS):
             store(work.amounts, (part,), load(work.knots, (FIRST, part)))
-        store(work.amounts, (STANDING,), first.biomass + second.biomass)
-        store(work.amounts, (DYING,), (first.biomass + second.biomass) * mortality)
+        standing = _stand(work, 0).biomass + _stand(work, 1).biomass
+        store(work.amounts, (STANDING,), standing)
+        store(work.amounts, (DYING,), standing * mortality)
         return
 
     if at.period == 0:
@@ -163,9 +163,9 @@ def _run_period(
             for amount in range(PER_PERIOD):
                 row = at.dead_amounts + period * PER_PERIOD + amount
                 store(work.amounts, (row,), load(soil.ground, (at.block, period, amount)))
-    age = _starting_age(cells, at, first.hdom)
+    age = _starting_age(cells, at, _stand(work, at.period).hdom)
     if highest(disturbed) > 0:
-        _cut(cells, trees, at, stands, age, plan, work)
+        _cut(cells, trees, at, age, plan, work)
         if not cells.natural[now]:
             taken = trees.carbon_fraction[at.species] * (1 - STEM_LEFT_SHARE) * cells.pace[now]
             removed = load(work.knots, (CUT, STEM_WOOD)) * taken * disturbed
@@ -180,8 +180,8 @@ def _run_period(
 @inlined
 def _survey(
     cells: CellArrays, trees: TreeArrays, at: CellPosition, survey: int, work: Scratch
-) -> DrawnStand:
-    """Predict the stand, and fill in its knot and the survey's amounts."""
+) -> None:
+    """Predict the stand, and fill in its row, its knot and the survey's amounts."""
     if len(cells.given):
         for model in range(len(work.given)):
             store(work.given, (model,), cells.given[at.cell, survey, model, 0])
@@ -201,14 +201,31 @@ def _survey(
             * cells.canopy[at.cell, survey, MEAN_HEIGHT]
         )
         h = maximum(h + _predicted(cells, trees, at, survey, MEAN_HEIGHT), H_FLOOR_M)
+    store(work.stands, (survey, DIAMETER), d)
+    store(work.stands, (survey, DOMINANT_HEIGHT), hdom)
+    store(work.stands, (survey, BIOMASS), biomass)
+    store(work.stands, (survey, MEAN_HEIGHT), h)
     knot = SECOND if survey else FIRST
     whole, kg = _tree(trees, at, d, h, work, knot)
+    store(work.stands, (survey, TREE_KG), whole * kg)
+    biomass = _stand(work, survey).biomass
     below = _scale(work.knots, knot, biomass / whole)
     row, fraction = survey * PER_SURVEY, trees.carbon_fraction[at.species]
     store(work.amounts, (row + results.ABOVE,), (biomass - below) * fraction)
     store(work.amounts, (row + results.BELOW,), below * fraction)
     store(work.amounts, (row + results.BIOMASS,), biomass)
-    return DrawnStand(d, h, hdom, biomass, whole * kg)
+
+
+@inlined
+def _stand(work: Scratch, survey: int) -> DrawnStand:
+    """Stands are read where they are used: carried along, they would be copied at every branch."""
+    return DrawnStand(
+        load(work.stands, (survey, DIAMETER)),
+        load(work.stands, (survey, DOMINANT_HEIGHT)),
+        load(work.stands, (survey, BIOMASS)),
+        load(work.stands, (survey, MEAN_HEIGHT)),
+        load(work.stands, (survey, TREE_KG)),
+    )
 
 
 @inlined
@@ -276,7 +293,8 @@ def _scale(knots: Floats, knot: int, factor: Lanes) -> Lanes:
 
 
 @inlined
-def _mortality(first: DrawnStand, second: DrawnStand, years: int) -> Lanes:
+def _mortality(work: Scratch, period: int, years: int) -> Lanes:
+    first, second = _stand(work, period), _stand(work, period + 1)
     before = first.biomass * second.tree_kg
     after = maximum(second.biomass, first.biomass) * first.tree_kg
     died = 1.0 - exp(log(after / before) * (1 / years))
@@ -303,14 +321,13 @@ def _cut(
     cells: CellArrays,
     trees: TreeArrays,
     at: CellPosition,
-    stands: tuple,
     age: Lanes,
     plan: KernelPlan,
     work: Scratch,
 ) -> None:
     """Fill in the knots of a disturbance."""
     for knot in range(BEFORE, AFTER + 1):
-        stand = stands[0] if knot == BEFORE else stands[1]
+        stand = _stand(work, at.period + (knot == AFTER))
         if knot == BEFORE:
             d, hdom, stems = _grown(cells, trees, at, stand, age)
             most = stand.biomass + plan.fastest_growth * cells.event_step[at.cell, at.period]

@@ -13,7 +13,7 @@ from geocarbon.carbon.chain import Chain, falling_shares
 from geocarbon.carbon.draws import Draws, Sampler
 from geocarbon.carbon.forest import CarbonModel, positions
 from geocarbon.carbon.history import KNOTS, knot_weights
-from geocarbon.carbon.kernel import run_draws
+from geocarbon.carbon.kernel import DrawnStand, run_draws
 from geocarbon.carbon.kernel_soil import FATES, OLD_ROWS
 from geocarbon.carbon.lanes import LANES
 from geocarbon.carbon.layout import SoilArrays, aligned, in_blocks, single
@@ -23,6 +23,8 @@ from geocarbon.inventory.model_set import RESPONSES
 from geocarbon.inventory.residuals import RESIDUAL_ORDER
 from geocarbon.soil.responses import PARTS, responses
 from geocarbon.species.catalogue import COMPONENTS
+
+_LEAST_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,8 @@ def run_task(
     # Rows that lie a power of two apart would drive each other out of the processor's cache.
     units, blocks, shares = shares.shape[1], len(job.trees.coefficients) | 1, shares[order]
     sums, first = aligned((units, amounts, blocks, LANES), precision), np.zeros((units, amounts))
-    _run(job, cells.take(order), shares, sums, each)
+    counted = _without_slivers(shares) if precision is np.float32 else shares
+    _run(job, cells.take(order), counted, sums, each)
 
     first[:, :summed] = shares.T @ each.centre
     deviations, squares = each.moments[np.argsort(order)].T
@@ -138,6 +141,14 @@ def run_task(
         sums.reshape(units, amounts, blocks * LANES)[..., : job.draws],
         np.sqrt(variance).astype(np.float32)[row.ravel()],
     )
+
+
+def _without_slivers(shares: sparse.csr_array) -> sparse.csr_array:
+    """A sixth of all shares are too small for a sum in single precision to feel them."""
+    counted = shares.copy()
+    counted.data[counted.data < _LEAST_SHARE] = 0
+    counted.eliminate_zeros()
+    return counted
 
 
 def evaluate_variants(job: DrawInputs, cells: CarbonCells, predictions: Floats) -> Array:
@@ -203,6 +214,7 @@ def _run(
     work = layout.Scratch(
         knots=aligned((len(KNOTS), len(COMPONENTS), LANES)),
         given=aligned((len(RESPONSES), LANES)),
+        stands=aligned((periods + 1, len(DrawnStand._fields), LANES)),
         terms=aligned((job.trees.k.shape[1], LANES)),
         kept=aligned((ages, sizes, readings, 5, LANES)),
         added=aligned((ages, sizes, readings, 4, LANES)),

@@ -124,6 +124,7 @@ class Scratch(NamedTuple):
 
     knots: Floats  # (knot, component): dry Mg/ha
     given: Floats  # (model): the cell's variants at one survey
+    stands: Floats  # (survey, field of `DrawnStand`)
     terms: Floats  # (term): the kg of each of the mean tree's equations
     kept: Floats  # (age, diameter, reading, AWENH): `loss` of a state from that many years earlier
     added: Floats  # (age, diameter, reading, AWEN): the same for a year's litter

@@ -43,7 +43,7 @@ class ResidualErrors:
     ) -> dict[str, Floats]:
         """What some cells add to each unit: the shifts of its amounts, and a variance by result."""
         amounts = evaluate(self._variants(predictions, stratum)).transpose(2, 0, 1)
-        effects = np.subtract(*np.split(amounts, 2, axis=1), dtype=float)  # (cell, cause, amount)
+        effects = np.subtract(*np.split(amounts, 2, axis=1))  # (cell, cause, amount)
         effects *= 0.5
         of_stands = shares.by_cell.T @ effects.reshape(len(effects), -1)
         shifts = of_stands.reshape(-1, *effects.shape[1:]).swapaxes(1, 2)
@@ -77,10 +77,10 @@ class ResidualErrors:
         floors = np.array([_FLOORS[name] for name in RESIDUAL_ORDER], np.float32)[:, None]
         return np.maximum(moved, floors, out=moved).reshape(-1, *centre.shape)
 
-    def _scattered(self, effects: Floats, shares: CellShares) -> Floats:
+    def _scattered(self, effects: Array, shares: CellShares) -> Floats:
         """The variance (unit, result) from the part of each cause that differs between cells."""
-        matrix, dead = self.results.matrix, self.results.dead
-        effects = effects * np.sqrt(1 - self.common)[:, None]
+        matrix, dead = self.results.matrix.astype(effects.dtype), self.results.dead
+        effects = effects * np.sqrt(1 - self.common).astype(effects.dtype)[:, None]
         weights = shares.of_units @ shares.of_stands
 
         def of_results(rows: Floats) -> Floats:
