@@ -195,6 +195,20 @@ def test_a_draw_of_the_best_estimates_gives_the_best_estimate_with_its_own_basel
     np.testing.assert_allclose(sums[..., 0].T, found.amounts, rtol=1e-4, atol=3e-4)
 
 
+@pytest.mark.parametrize(("precision", "largest_share"), [(np.float32, 1), (np.float64, 1e-10)])
+def test_a_unit_s_draws_are_the_weighted_sum_of_its_cells_draws(precision, largest_share):
+    problem = made_up_forest.problem(40, 5, felled=0.3)
+    model = CarbonModel(problem.years, problem.models, NORDIC, SoilModel(), DETECTING)
+    sampler = Sampler(problem.models, NORDIC, Yasso15(), None, 1, False)
+    job, cells = draw_job(model, None, sampler.draw(70, sampler.included), None), predicted(problem)
+    of_cells = run_task(job, cells, sparse.csr_array(np.eye(40))).deviations
+    # A stand's border cells weigh next to nothing, and a county's cells all weigh little.
+    shares = largest_share * np.geomspace(1, 1e-15, 40)
+    sums = run_task(job, cells, sparse.csr_array(shares[:, None]), precision=precision).deviations
+    expected = np.tensordot(shares, of_cells, 1)
+    np.testing.assert_allclose(sums[0], expected, atol=1e-6 * np.abs(expected).max())
+
+
 def test_the_tree_equations_error_is_one_share_of_every_stock_and_change():
     problem = made_up_forest.problem(20, 2, species=NORDIC[:1])
     model = CarbonModel(problem.years, problem.models, NORDIC[:1], SoilModel(), DETECTING)
