@@ -65,6 +65,23 @@ def test_tasks_start_in_their_order():
     assert started == list(range(25))
 
 
+def test_no_queued_task_starts_after_an_error():
+    started, failed = [], threading.Event()
+
+    def fail_first(item):
+        started.append(item)
+        if item == 0:
+            raise InputError("bad")
+        failed.wait(30)
+
+    with Execution(2) as execution:
+        with pytest.raises(InputError, match="bad"):
+            list(execution.map(fail_first, range(25), "test", small_results=True))
+        failed.set()
+        execution.beside(list).result()  # which is behind all that was queued
+    assert len(started) <= 3  # the failed one, and one for each worker
+
+
 def test_few_results_are_held():
     started = []
     with Execution(2) as execution:

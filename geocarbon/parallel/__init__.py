@@ -7,7 +7,7 @@ import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import partial
 from typing import Any, Self
@@ -158,10 +158,11 @@ class Execution:
             }
             after_task = (None, None, None, lambda key, *state: done(positions[key]), None)
             # All are queued at once, so that a free worker never waits for the scheduler.
-            submit, queued = self._threads.submit, len(graph)
-            yield from dask.local.get_async(
-                submit, queued, graph, list(graph), callbacks=[after_task]
-            )
+            with _cancelled_at_end(self._threads) as submit:
+                outcomes = dask.local.get_async(
+                    submit, len(graph), graph, list(graph), callbacks=[after_task]
+                )
+            yield from outcomes
         else:
             for position, task in batch.items():
                 outcome = task(*shared.values)
@@ -173,6 +174,22 @@ def head_start(workers: int | None, scheduler: Any, *modules: str) -> AbstractCo
     """Let a command's second worker import `modules` while the command loads its own."""
     is_wanted = OWN_PROCESS.is_set() and scheduler is None and (workers or default_workers()) > 1
     return spare_process(modules) if is_wanted else nullcontext()
+
+
+@contextmanager
+def _cancelled_at_end(threads: ThreadPoolExecutor) -> Iterator[Callable[..., Future[Any]]]:
+    """A way to queue tasks, of which none will start after an error or Ctrl-C."""
+    queued: list[Future[Any]] = []
+
+    def submit(*task: Any) -> Future[Any]:
+        queued.append(threads.submit(*task))
+        return queued[-1]
+
+    try:
+        yield submit
+    finally:
+        for future in queued:
+            future.cancel()
 
 
 def _with_notes(task: Task, *arguments: Any) -> tuple[Any, list[notes.Note]]:
