@@ -97,6 +97,9 @@ def _held_back() -> Iterator[None]:
     try:
         with notes.listening(show_or_hold):
             yield
+    except KeyboardInterrupt:
+        console.say("Stopped. What is finished is kept: run the same command to continue.")
+        raise
     except BaseException:
         for note in held:  # An assumption is often the cause.
             console.show_note(note)

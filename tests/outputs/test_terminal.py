@@ -41,6 +41,16 @@ def test_assumptions_are_shown_when_the_run_fails(ending):
     ]
 
 
+def test_ctrl_c_says_how_to_go_on(ending):
+    def press_ctrl_c(text):
+        raise KeyboardInterrupt
+
+    done = ending(None, (notes.assume, "Taken as cm."), (press_ctrl_c, ""))
+    assert "run the same command to continue" in done.out
+    assert "Taken as cm" not in done.err
+    assert done.status != 0
+
+
 @pytest.mark.parametrize(("share", "words"), [(1, "Every cell is"), (0.8, "80% of the area is")])
 def test_it_says_when_the_forest_is_extrapolated(ending, share, words):
     results = without(invented_results(3, (2016,)), "c_")
