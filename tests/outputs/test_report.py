@@ -191,6 +191,14 @@ def test_the_page_unpacks_what_was_packed(page):
     assert unpacked == [run.ravel().tolist() for run in np.split(values, lengths.cumsum()[:-1])]
 
 
+def test_many_runs_are_packed_as_each_is_alone():
+    rng = np.random.default_rng(6)
+    lengths = np.array([0, 0, 70_000, 0, *rng.choice([0, 1, 9000], 30)])
+    values = rng.integers(-5000, 5000, (lengths.sum(), 2))
+    runs = np.split(values, lengths.cumsum()[:-1])
+    assert pack(values, lengths) == [pack(run, np.array([len(run)]))[0] for run in runs]
+
+
 def test_it_leads_with_area_volume_growth_and_carbon(page):
     assert page.texts("#key-figures .value") == [
         "1 000 ha",

@@ -23,11 +23,15 @@ _LETTERS = np.frombuffer(
 )
 _BITS = 5
 _MORE = 1 << _BITS
+_NUMBERS_AT_ONCE = 100_000  # Packing takes ten times the memory of its numbers.
 
 
 def pack(values: Ints, lengths: Ints) -> list[str]:
     """One text for each run of `lengths` rows of `values`. Columns are differenced apart."""
     edges = np.concatenate([[0], np.cumsum(lengths)])
+    if values.size > _NUMBERS_AT_ONCE and (half := len(lengths) // 2):
+        middle = edges[half]
+        return pack(values[:middle], lengths[:half]) + pack(values[middle:], lengths[half:])
     steps = np.diff(values, axis=0, prepend=values[:1])
     starts = edges[:-1][lengths > 0]
     steps[starts] = values[starts]
