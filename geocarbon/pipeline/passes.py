@@ -186,7 +186,10 @@ def estimate(
     tasks = [(block, units.of_block(n), of_peat[n]) for n, block in enumerate(carbon_blocks)]
     label = "Carbon and its errors" if estimator else "Inventory"
     shared = (models, estimator, peat)
-    entries = list(stages.run(label, blocks.results, tasks, shared, with_companion=True))
+    # The fullest blocks go first, so that the workers end together.
+    order = np.argsort([-len(block.stands) for block in layout.blocks], kind="stable")
+    done = stages.run(label, blocks.results, [tasks[n] for n in order], shared, with_companion=True)
+    entries = [entry for _, entry in sorted(zip(order.tolist(), done, strict=True))]
     inventory = _inventory(entries, models, units, layout, uncertainty)
     give_back_memory()
     table, years, soil_state = _totals(entries, estimator, units, layout, facts)
