@@ -24,7 +24,7 @@ from geocarbon.inventory.residuals import RESIDUAL_ORDER
 from geocarbon.soil.responses import PARTS, responses
 from geocarbon.species.catalogue import COMPONENTS
 
-_LEAST_SHARE = 1e-9
+_LEAST_SHARE = 1e-9  # of the largest share in the same unit
 
 
 @dataclass(frozen=True)
@@ -144,9 +144,10 @@ def run_task(
 
 
 def _without_slivers(shares: sparse.csr_array) -> sparse.csr_array:
-    """A sixth of all shares are too small for a sum in single precision to feel them."""
-    counted = shares.copy()
-    counted.data[counted.data < _LEAST_SHARE] = 0
+    """An eighth of all shares are too small for a sum in single precision to feel them."""
+    counted, largest = shares.copy(), np.zeros(shares.shape[1])
+    np.maximum.at(largest, shares.indices, shares.data)
+    counted.data[counted.data < _LEAST_SHARE * largest[counted.indices]] = 0
     counted.eliminate_zeros()
     return counted
 

@@ -195,7 +195,8 @@ def test_a_draw_of_the_best_estimates_gives_the_best_estimate_with_its_own_basel
     np.testing.assert_allclose(sums[..., 0].T, found.amounts, rtol=1e-4, atol=3e-4)
 
 
-@pytest.mark.parametrize(("precision", "largest_share"), [(np.float32, 1), (np.float64, 1e-10)])
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("largest_share", [1, 1e-10])
 def test_a_unit_s_draws_are_the_weighted_sum_of_its_cells_draws(precision, largest_share):
     problem = made_up_forest.problem(40, 5, felled=0.3)
     model = CarbonModel(problem.years, problem.models, NORDIC, SoilModel(), DETECTING)
