@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
 
+HOW_TO_RESUME = "What is finished is kept: run the same command to continue."
+
 
 class GeocarbonError(Exception):
     """A failure that the user can act on; the command prints it without a traceback."""

@@ -11,7 +11,7 @@ import typer
 from geocarbon import notes
 from geocarbon.cli import console
 from geocarbon.cli.options import Scheduler, Workers
-from geocarbon.errors import counted
+from geocarbon.errors import HOW_TO_RESUME, counted
 from geocarbon.parallel import head_start
 from geocarbon.pipeline import TASK_MODULES
 
@@ -98,7 +98,7 @@ def _held_back() -> Iterator[None]:
         with notes.listening(show_or_hold):
             yield
     except KeyboardInterrupt:
-        console.say("Stopped. What is finished is kept: run the same command to continue.")
+        console.say(f"Stopped. {HOW_TO_RESUME}")
         raise
     except BaseException:
         for note in held:  # An assumption is often the cause.

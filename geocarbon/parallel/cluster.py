@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from geocarbon import notes, progress
-from geocarbon.errors import GeocarbonError, InputError
+from geocarbon.errors import HOW_TO_RESUME, GeocarbonError, InputError
 from geocarbon.parallel.packing import packed
 
 CONNECT_TIMEOUT_S = 15
@@ -17,7 +17,6 @@ WORKER_TIMEOUT_S = 600
 # Time for a lost worker to be restarted. Dask's setting geocarbon.worker-timeout replaces it.
 LOST_WORKERS_TIMEOUT_S = 120
 _LOOK_EVERY_S = 2
-_RESUME = "What is finished is kept: run the same command to continue."
 
 
 class Cluster:
@@ -102,7 +101,7 @@ def _as_finished(futures: Sequence[Any], client: Any) -> Iterator[Any]:
         elif time.monotonic() - last_worker_seen > limit_s:
             raise GeocarbonError(
                 f"The Dask cluster has had no worker for {limit_s:g} seconds, so the work stops. "
-                f"Its jobs may have reached their time limit. Start workers again. {_RESUME}"
+                f"Its jobs may have reached their time limit. Start workers again. {HOW_TO_RESUME}"
             )
         elif not is_said:
             is_said = True
@@ -129,13 +128,13 @@ def _cluster_faults() -> Iterator[None]:
     from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
 
-    gone = f"The connection to the Dask scheduler is lost. Start the cluster again. {_RESUME}"
+    gone = f"The connection to the Dask scheduler is lost. Start the cluster again. {HOW_TO_RESUME}"
     try:
         yield
     except distributed.KilledWorker as error:
         raise GeocarbonError(
             "Several Dask workers died on the same task. Check that each has 1 GB of memory for "
-            f"each of its threads. {_RESUME}"
+            f"each of its threads. {HOW_TO_RESUME}"
         ) from error
     except (distributed.CancelledError, ClosedClientError, CommClosedError) as error:
         raise GeocarbonError(gone) from error
