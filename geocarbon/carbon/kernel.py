@@ -208,7 +208,7 @@ def _survey(
     knot = SECOND if survey else FIRST
     whole, kg = _tree(trees, at, d, h, work, knot)
     store(work.stands, (survey, TREE_KG), whole * kg)
-    biomass = _stand(work, survey).biomass
+    biomass = _stand(work, survey).biomass  # read again, so as not to carry it through `_tree`
     below = _scale(work.knots, knot, biomass / whole)
     row, fraction = survey * PER_SURVEY, trees.carbon_fraction[at.species]
     store(work.amounts, (row + results.ABOVE,), (biomass - below) * fraction)

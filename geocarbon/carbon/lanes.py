@@ -145,7 +145,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: A
     if found != ("C", kind.element, len(index_type) + 1):
         raise TypeError(f"{array_type} holds no lanes at an index of {len(index_type)} numbers")
     parts = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
-    index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
+    index = [context.cast(builder, value, given, types.intp) for value, given in parts]
     array = context.make_array(array_type)(context, builder, arguments[0])
     # Counted in whole lanes, a constant last index costs no arithmetic.
     row = cgutils.intp_t(0)
